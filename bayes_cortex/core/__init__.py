@@ -1,0 +1,1 @@
+"""The contract that every model obeys, and the one driver that runs them all."""

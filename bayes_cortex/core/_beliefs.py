@@ -1,0 +1,73 @@
+"""What a model believes after a step."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from bayes_cortex.core._checks import InputError, floats
+from bayes_cortex.core._logspace import finite_or_zero
+from bayes_cortex.core._types import Numbers
+from bayes_cortex.core._weights import LinearWeights, LogWeights, matmul
+
+
+class Categorical(eqx.Module):
+    """A distribution over states, along the last axis.
+
+    Give `probs` or `log_probs`. With `values`, one number per state, it has a `mean`; without,
+    `mean` is None.
+
+    >>> float(Categorical([0.25, 0.75], values=[0, 2]).mean)
+    1.5
+    """
+
+    _weights: LogWeights | LinearWeights
+    mean: Float[Array, "*steps"] | None
+
+    def __init__(
+        self, probs: Numbers = None, *, log_probs: Numbers = None, values: Numbers = None
+    ) -> None:
+        if (probs is None) == (log_probs is None):
+            raise InputError("Categorical needs exactly one of probs and log_probs")
+        if probs is None:
+            self._weights = LogWeights(_floating("log_probs", log_probs))
+        else:
+            self._weights = LinearWeights(_floating("probs", probs))
+        if values is None:
+            self.mean = None
+        else:
+            probs = self._weights.probs
+            self.mean = matmul(probs, jnp.asarray(values, probs.dtype))
+
+    @property
+    def probs(self) -> Float[Array, "*steps states"]:
+        return self._weights.probs
+
+    @property
+    def log_probs(self) -> Float[Array, "*steps states"]:
+        return self._weights.log_probs
+
+    @property
+    def entropy(self) -> Float[Array, "*steps"]:
+        """In nats."""
+        return -(self.probs * finite_or_zero(self.log_probs)).sum(axis=-1)
+
+    def __repr__(self) -> str:
+        return f"Categorical(probs={self.probs})"
+
+
+class Gaussian(eqx.Module):
+    """A multivariate normal distribution."""
+
+    mean: Float[Array, "*steps dims"]
+    cov: Float[Array, "*steps dims dims"]
+
+
+def categorical(weights: LogWeights | LinearWeights, values: Numbers = None) -> Categorical:
+    """A belief that stays in the arithmetic that `weights` are in."""
+    if isinstance(weights, LogWeights):
+        return Categorical(log_probs=weights.log_probs, values=values)
+    return Categorical(weights.probs, values=values)
+
+
+def _floating(name: str, value: Numbers) -> Float[Array, "..."]:
+    return value if isinstance(value, Array) and value.dtype.kind == "f" else floats(name, value)

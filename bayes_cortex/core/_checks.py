@@ -1,0 +1,120 @@
+"""Checks of arguments at the public boundary.
+
+Shapes are always checked. Values are checked unless they are being traced, when they are unknown.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from bayes_cortex.core._types import Key, Numbers, Seed, Tree
+
+SUM_TOLERANCE = 1e-4
+
+
+class InputError(ValueError):
+    """An argument or a file that cannot be used. The message names the cause."""
+
+
+class EntryError(InputError):
+    """One bad entry of an array. It keeps its parts, so that a caller can name a file's row."""
+
+    def __init__(self, name: str, position: tuple[int, ...], cause: str) -> None:
+        super().__init__(name, position, cause)
+        self.name, self.position, self.cause = name, position, cause
+
+    def __str__(self) -> str:
+        return f"{self.name}{list(self.position) or ''} {self.cause}"
+
+
+def is_traced(tree: Tree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def numeric(name: str, value: Numbers) -> Any:
+    """Return `value` as a NumPy array at its own precision, or as it is if JAX holds it."""
+    if isinstance(value, jax.Array):
+        return value
+    if is_traced(value):
+        return jnp.asarray(value)
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and value is not None:
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be numeric, but is {value!r:.60}")
+    return array
+
+
+def floats(name: str, value: Numbers, *ranks: int) -> Float[Array, "..."]:
+    """Convert to the default floating type, and require one of `ranks` if any is given."""
+    array = numeric(name, value)
+    if ranks and array.ndim not in ranks:
+        wanted = " or ".join(f"{rank}-dimensional" if rank else "one number" for rank in ranks)
+        raise InputError(f"{name} must be {wanted}, but has shape {array.shape}")
+    return jnp.asarray(array, dtype=float)
+
+
+def require(name: str, value: Numbers, good: Numbers, rule: str) -> None:
+    """Refuse the first entry of `value` at which `good` is false."""
+    if np.all(good):
+        return
+    position = tuple(int(i) for i in np.unravel_index(np.argmin(good), np.shape(good)))
+    raise EntryError(name, position, f"is {np.asarray(value)[position]:.7g}, but {rule}")
+
+
+def require_shape(name: str, value: Numbers, shape: tuple[int, ...], meaning: str) -> None:
+    if tuple(value.shape) != tuple(shape):
+        raise InputError(f"{name} has shape {value.shape}, but needs {shape}: {meaning}")
+
+
+def require_distribution(name: str, value: Numbers) -> None:
+    """Require probabilities that sum to 1 along the last axis."""
+    if is_traced(value):
+        return
+    array = np.asarray(value, dtype=float)
+    require(name, array, array >= 0, "a probability must be a number, zero or above")
+    totals = array.sum(axis=-1)
+    good = abs(totals - 1) <= SUM_TOLERANCE
+    require(f"the sum of {name}", totals, good, "must be 1; divide by the sum")
+
+
+def indices(name: str, value: Numbers, size: int, kind: str) -> Int[Array, "..."]:
+    """Convert whole numbers in [0, size). JAX itself would clamp any other without a word."""
+    value = numeric(name, value)
+    if not is_traced(value) and value.size:
+        array = np.asarray(value)
+        if array.dtype.kind == "f" or array.min() < 0 or array.max() >= size:
+            good = (array >= 0) & (array < size) & (array == np.floor(array))
+            require(name, array, good, f"{kind} are whole numbers from 0 to {size - 1}")
+    return jnp.asarray(value, dtype=jnp.int32)
+
+
+def count(name: str, value: object, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} is {value!r}, but must be a whole number, at least {least}")
+    return int(value)
+
+
+def one_of(name: str, value: object, *options: object) -> None:
+    if value not in options:
+        raise InputError(f"{name} is {value!r}, but must be one of {', '.join(map(repr, options))}")
+
+
+def as_key(seed: Seed) -> Key:
+    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        return seed
+    if isinstance(seed, jax.Array) and seed.shape == (2,):
+        key: Key = jax.random.wrap_key_data(seed)
+        return key
+    return jax.random.key(count("the seed", seed, least=0))
+
+
+def as_generator(seed: Seed) -> np.random.Generator:
+    """A NumPy generator, for work on the host, that is a function of `seed` alone."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(as_key(seed))))

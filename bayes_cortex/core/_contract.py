@@ -1,0 +1,77 @@
+"""The contract between a model and everything that runs, fits or compares it."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._beliefs import Categorical, Gaussian
+from bayes_cortex.core._parameters import Checked
+from bayes_cortex.core._steps import Steps
+from bayes_cortex.core._types import Flag, Key, Tree
+
+
+class Output(eqx.Module):
+    """What one step yields. A model adds fields by subclassing.
+
+    Attributes:
+        belief: The belief after the observation.
+        surprise: -log P(observation | past), in nats.
+    """
+
+    belief: Categorical | Gaussian
+    surprise: Float[Array, "*steps"]
+
+
+class Updater(Checked):
+    """A model that updates a belief, one observation at a time.
+
+    It is an immutable pytree whose continuous parameters are leaves. Whatever changes online is in
+    the state. Subclasses define `init` and `step`; `skip` and `peek` are optional.
+    """
+
+    @abc.abstractmethod
+    def init(self, key: Key) -> Tree:
+        """Return the state before the first observation."""
+
+    @abc.abstractmethod
+    def step(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
+        """Take in one observation. Values are not checked here, as this runs under `jax.jit`."""
+
+    def skip(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
+        """Let one step pass without evidence. Of `observation`, only an action may be read."""
+        raise checks.InputError(
+            f"{type(self).__name__} cannot take unobserved steps: define its skip method, "
+            "or leave those steps out with mask="
+        )
+
+    def peek(self, state: Tree) -> Categorical | Gaussian | None:
+        """Return the belief that `state` holds, to be reported at padded steps."""
+        return None
+
+    def _prepare(self, observations: Tree, steps: Steps) -> Tree:
+        """Check a run's observations outside jit, and return them as `step` takes them."""
+
+        def prepare(leaf: Tree) -> Array:
+            leaf = steps.without_unseen(leaf)
+            if not checks.is_traced(leaf):
+                rule = "must be finite; mark a missing one with observed="
+                checks.require("observations", leaf, np.isfinite(leaf), rule)
+            return jnp.asarray(leaf)
+
+        return jax.tree.map(prepare, observations)
+
+    def _check_length(self, state: Tree, steps: Steps) -> None:
+        """Refuse a run that is too long for the model. `state` is None at a fresh start."""
+
+    def _shortcut(self, state: Tree, observations: Tree) -> tuple[Tree, Flag] | None:
+        """Offer `state` in a form that steps faster, and say if that is exact on `observations`."""
+        return None
+
+    def _restore(self, state: Tree) -> Tree:
+        """Undo `_shortcut`."""
+        return state

@@ -1,0 +1,1 @@
+"""The model families. Each depends on `core` alone."""

@@ -1,0 +1,60 @@
+"""The exact filter."""
+
+from typing import Any
+
+from jaxtyping import Array, Int
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._beliefs import Categorical
+from bayes_cortex.core._parameters import parameter
+from bayes_cortex.core._steps import Steps, as_arrays, steps_of
+from bayes_cortex.core._types import Index, Numbers, Scalar, Tree
+from bayes_cortex.models.updating import _hindsight
+from bayes_cortex.models.updating._evidence import Evidence
+from bayes_cortex.models.updating._filter import Conditioned, WorldFilter
+from bayes_cortex.models.updating._world import World
+
+
+class Bayes(WorldFilter):
+    """Exact Bayesian filtering: the ideal observer of `world`.
+
+    Evidence that is impossible gives infinite surprise and leaves the predicted belief as it is.
+
+    Args:
+        world: What the observer knows.
+        hazard: The chance, between two steps, that the state is drawn afresh from the prior.
+    """
+
+    hazard: Scalar = parameter("unit_interval", free=True)
+
+    def __init__(self, world: World, hazard: Numbers = 0.0) -> None:
+        self.world = world
+        self.hazard = checks.floats("hazard", hazard, 0)
+
+    def _hazard(self) -> Scalar:
+        return self.hazard
+
+    def _combine(self, terms: Conditioned[Any], time: Index) -> tuple[Any, dict[str, Any]]:
+        return terms.posterior, {}
+
+    def smooth(
+        self, observations: Tree, *, mask: Numbers = None, observed: Numbers = None
+    ) -> Categorical:
+        """Return P(state at each step | all observations). Arguments are as in `run`.
+
+        As in the filter, an observation that is impossible after the earlier ones is passed over.
+        """
+        return _hindsight.smooth(self, *self._sequence(observations, mask, observed))
+
+    def most_probable_path(
+        self, observations: Tree, *, mask: Numbers = None, observed: Numbers = None
+    ) -> Int[Array, " steps"]:
+        """Return the jointly most probable sequence of states (Viterbi). See also `smooth`."""
+        return _hindsight.most_probable_path(self, *self._sequence(observations, mask, observed))
+
+    def _sequence(
+        self, observations: Tree, mask: Numbers, observed: Numbers
+    ) -> tuple[Evidence, Steps]:
+        observations = as_arrays(observations)
+        steps = steps_of(observations, 1, mask, observed)
+        return self._prepare(observations, steps), steps

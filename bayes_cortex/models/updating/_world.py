@@ -1,0 +1,161 @@
+"""A finite world: its states, what they emit, and how they change."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._parameters import Checked, parameter
+from bayes_cortex.core._steps import Steps
+from bayes_cortex.core._types import Index, Numbers, Scalar, Tree, Vector
+from bayes_cortex.core._weights import Weights
+from bayes_cortex.models.updating._evidence import (
+    Evidence,
+    as_evidence,
+    checked_log_likelihood,
+    checked_symbols,
+)
+
+# Up to this many symbols, choosing a column by comparisons is faster than a gather.
+_FEW_SYMBOLS = 4
+
+
+class World(Checked):
+    """What an updater knows about a world of K states.
+
+    Args:
+        prior: [K], the belief before the first observation.
+        emission: [K, symbols], P(symbol | state). None if the evidence is always a likelihood.
+        transition: [K, K], where `transition[i, j]` is P(next = j | now = i); or [actions, K, K],
+            chosen by each step's action; or None if the state does not change.
+        movements: [actions, K], in place of `transition`: action a takes state i to
+            `movements[a, i]`. Each row is a permutation, and a step costs O(K).
+        values: [K], a number for each state, which gives beliefs a `mean`.
+    """
+
+    prior: Vector = parameter("simplex")
+    emission: Float[Array, "states symbols"] | None = parameter("simplex")
+    transition: Float[Array, "*actions states states"] | None = parameter("simplex")
+    values: Vector | None = parameter("real")
+    _sources: Int[Array, "actions states"] | None
+
+    def __init__(
+        self,
+        prior: Numbers,
+        emission: Numbers = None,
+        transition: Numbers = None,
+        *,
+        movements: Numbers = None,
+        values: Numbers = None,
+    ) -> None:
+        if transition is not None and movements is not None:
+            raise checks.InputError("give transition or movements, not both")
+        self.prior = checks.floats("prior", prior, 1)
+        states = len(self.prior)
+        self.emission = self.transition = self.values = self._sources = None
+        if emission is not None:
+            self.emission = checks.floats("emission", emission, 2)
+            shape: tuple[int, ...] = (states, self.emission.shape[1])
+            checks.require_shape("emission", self.emission, shape, "one row per state")
+        if transition is not None:
+            self.transition = checks.floats("transition", transition, 2, 3)
+            shape = (*self.transition.shape[:-2], states, states)
+            checks.require_shape("transition", self.transition, shape, "a row and column per state")
+        if values is not None:
+            self.values = checks.floats("values", values, 1)
+            checks.require_shape("values", self.values, (states,), "one number per state")
+        if movements is not None:
+            self._sources = _inverse(movements, states)
+
+    @property
+    def states(self) -> int:
+        return self.prior.shape[-1]
+
+    @property
+    def actions(self) -> int:
+        """The number of actions, which is 0 if the world has none."""
+        if self._sources is not None:
+            return self._sources.shape[-2]
+        return 0 if self.transition is None or self.transition.ndim == 2 else len(self.transition)
+
+    @property
+    def movements(self) -> Int[Array, "actions states"] | None:
+        return None if self._sources is None else jnp.argsort(self._sources, axis=-1)
+
+    def _prepare(self, observations: Tree, steps: Steps) -> Evidence:
+        evidence = as_evidence(observations, len(steps.shape))
+        action = None
+        if evidence.action is None and self.actions:
+            raise checks.InputError("this world has actions: pass bc.Evidence(..., action=...)")
+        if evidence.action is not None:
+            if not self.actions:
+                raise checks.InputError("action was given, but this world has no actions")
+            checks.require_shape("action", evidence.action, steps.shape, "one action per step")
+            action = steps.without_padding(evidence.action)
+            action = checks.indices("action", action, self.actions, "actions")
+        if evidence.likelihood is not None or evidence.log_likelihood is not None:
+            logs = checked_log_likelihood(evidence, steps, self.states)
+            return Evidence(log_likelihood=logs, action=action)
+        return Evidence(checked_symbols(evidence, steps, self._emission().shape[1]), action=action)
+
+    def _emission(self) -> Float[Array, "states symbols"]:
+        if self.emission is None:
+            raise checks.InputError("a world without an emission takes likelihoods, not symbols")
+        return self.emission
+
+    def _likelihood(self, kind: type[Weights], evidence: Evidence) -> tuple[Weights, Scalar]:
+        """Return one step's likelihood, and the log of any factor that was taken out of it."""
+        dtype = self.prior.dtype
+        if evidence.log_likelihood is not None:
+            return kind.scaled(jnp.asarray(evidence.log_likelihood, dtype))
+        if evidence.likelihood is not None:
+            column = jnp.asarray(evidence.likelihood, dtype)
+        else:
+            column = _column(self._emission(), jnp.asarray(evidence.symbol, jnp.int32))
+        return kind.of(column), jnp.zeros((), dtype)
+
+    def _bounds(self, evidence: Evidence) -> tuple[Scalar, Scalar]:
+        """Lower bounds on the entries of `_likelihood`, and on surprise, over a whole sequence."""
+        if evidence.log_likelihood is None:
+            return self._emission().min(), -jnp.log(self._emission().max())
+        logs = evidence.log_likelihood.astype(self.prior.dtype)
+        largest = logs.max(initial=-jnp.inf)
+        return jnp.exp(logs.min(initial=jnp.inf) - largest), -largest
+
+    def _matrix(self, action: Index | None) -> Float[Array, "states states"]:
+        assert self.transition is not None
+        return self.transition[action] if self.actions else self.transition
+
+    def _move(self, belief: Weights, action: Index | None) -> Weights:
+        """Carry a belief to the next step (Kawakami 2025, Eq. 5.7)."""
+        if self.actions and action is None:
+            raise checks.InputError("this world has actions: pass bc.Evidence(..., action=...)")
+        if self._sources is not None:
+            return belief.take(self._sources[action])
+        return belief if self.transition is None else belief.through(self._matrix(action))
+
+
+def _column(table: Float[Array, "states symbols"], symbol: Index) -> Vector:
+    if table.shape[1] > _FEW_SYMBOLS:
+        return table.T.at[symbol].get(mode="clip", wrap_negative_indices=False)
+    column = table[:, 0]
+    for index in range(1, table.shape[1]):
+        column = jnp.where(symbol == index, table[:, index], column)
+    return column
+
+
+def _inverse(movements: Numbers, states: int) -> Int[Array, "actions states"]:
+    targets = checks.indices("movements", movements, states, "states")
+    if targets.ndim != 2 or targets.shape[1] != states or not len(targets):
+        raise checks.InputError(f"movements has shape {targets.shape}, not [actions, {states}]")
+    if checks.is_traced(targets):
+        return jnp.argsort(targets, axis=1).astype(jnp.int32)
+    sources = np.full(targets.shape, -1, np.int32)
+    np.put_along_axis(sources, np.asarray(targets), np.arange(states), axis=1)
+    if (sources < 0).any():
+        action, state = np.argwhere(sources < 0)[0]
+        raise checks.InputError(
+            f"movements[{action}] is not a permutation, as nothing moves to state {state}; "
+            "use transition= for such an action"
+        )
+    return jnp.asarray(sources)
