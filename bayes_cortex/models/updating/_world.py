@@ -1,13 +1,14 @@
 """A finite world: its states, what they emit, and how they change."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core._parameters import Checked, parameter
+from bayes_cortex.core._parameters import Checked, parameter, require_support
 from bayes_cortex.core._steps import Steps
-from bayes_cortex.core._types import Index, Numbers, Scalar, Tree, Vector
+from bayes_cortex.core._types import Index, Key, Numbers, Scalar, Seed, Tree, Vector
 from bayes_cortex.core._weights import Weights
 from bayes_cortex.models.updating._evidence import (
     Evidence,
@@ -82,6 +83,19 @@ class World(Checked):
     def movements(self) -> Int[Array, "actions states"] | None:
         return None if self._sources is None else jnp.argsort(self._sources, axis=-1)
 
+    def sample(
+        self, key: Seed, steps: int, *, hazard: Numbers = 0.0
+    ) -> tuple[Int[Array, " steps"], Int[Array, " steps"] | Evidence]:
+        """Draw hidden states, and the observations of them. Actions are drawn uniformly.
+
+        `hazard` is the chance, between two steps, that the state is drawn afresh from the prior.
+        """
+        hazard = checks.floats("hazard", hazard, 0)
+        require_support("hazard", hazard, "unit_interval")
+        keys = jax.random.split(checks.as_key(key), checks.count("steps", steps))
+        states, symbols, actions = _sample(self, hazard, keys)
+        return states, Evidence(symbols, action=actions) if self.actions else symbols
+
     def _prepare(self, observations: Tree, steps: Steps) -> Evidence:
         evidence = as_evidence(observations, len(steps.shape))
         action = None
@@ -133,6 +147,27 @@ class World(Checked):
         if self._sources is not None:
             return belief.take(self._sources[action])
         return belief if self.transition is None else belief.through(self._matrix(action))
+
+
+@jax.jit
+def _sample(world: World, hazard: Scalar, keys: Key) -> tuple[Array, Array, Array]:
+    movements = world.movements
+
+    def draw(key: Key, probs: Vector) -> Index:
+        return jax.random.categorical(key, jnp.log(probs)).astype(jnp.int32)
+
+    def step(state: Index, key: Key) -> tuple[Index, tuple[Index, Index, Index]]:
+        act, move, change, fresh, emit = jax.random.split(key, 5)
+        action = jax.random.randint(act, (), 0, max(world.actions, 1))
+        renew = (state < 0) | jax.random.bernoulli(change, hazard)
+        if movements is not None:
+            state = movements[action, state].astype(jnp.int32)
+        elif world.transition is not None:
+            state = draw(move, world._matrix(action)[state])
+        state = jnp.where(renew, draw(fresh, world.prior), state)
+        return state, (state, draw(emit, world._emission()[state]), action)
+
+    return jax.lax.scan(step, jnp.int32(-1), keys)[1]
 
 
 def _column(table: Float[Array, "states symbols"], symbol: Index) -> Vector:

@@ -1,0 +1,1 @@
+"""Trials, response models, fitting and comparison, written once for every model."""

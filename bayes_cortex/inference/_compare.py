@@ -1,0 +1,164 @@
+"""Rank fits by how well they predict blocks that they did not see."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+from scipy.special import logsumexp
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._progress import progress
+from bayes_cortex.core._types import Key, Seed
+from bayes_cortex.inference import _arviz, _nuts
+from bayes_cortex.inference._diagnostics import FitWarning
+from bayes_cortex.inference._modes import find_mode
+from bayes_cortex.inference._result import Fit, block_terms
+
+Scores = Float[np.ndarray, " blocks"]
+
+
+def compare(
+    fits: Mapping[str, Fit],
+    *,
+    method: Literal["loo", "kfold"] | None = None,
+    folds: int = 5,
+    seed: Seed = 0,
+    progress_bar: bool = True,
+) -> pd.DataFrame:
+    """Rank fits of the same responses by predictive accuracy on held-out blocks, best first.
+
+    Args:
+        fits: Fits by name.
+        method: "loo" is PSIS-LOO over blocks, and needs posterior draws. "kfold" fits each model
+            again without each fold, by its own method. The default is "loo" if all have draws.
+        folds: The number of folds, at most one per block. Each subject's blocks are spread evenly.
+        seed: A whole number or a JAX key.
+        progress_bar: Whether to show progress on a terminal or in a notebook.
+
+    Returns:
+        A row per fit. `elpd` is the held-out log-likelihood and `se` its standard error over
+        blocks. `elpd_diff` is the difference from the best, so 0 or below, and `se_diff` its
+        standard error over blocks. `se_diff_subjects` takes the subject as the unit instead, and is
+        the one to use for a claim about people in general. `warning` is empty, or says why the row
+        is in doubt.
+    """
+    checks.one_of("method", method, "loo", "kfold", None)
+    first = _check_alike(fits)
+    undrawn = [name for name, fit in fits.items() if fit._draws is None]
+    method = method or ("kfold" if undrawn else "loo")
+    if method == "loo" and undrawn:
+        raise checks.InputError(f"loo needs draws, and {undrawn[0]!r} has none; use nuts or kfold")
+    kept = first._scored_blocks
+    subjects = first.trials._subject_of_block[kept]
+    if len(subjects) < 2:
+        raise checks.InputError(
+            f"{first.trials._source}: comparing holds out whole blocks, and there is only one; "
+            "add a 'block' or 'subject' column"
+        )
+    if any(fit.pooling == "none" for fit in fits.values()) and 1 in np.bincount(subjects):
+        lone = first.trials.subjects[int(np.argmax(np.bincount(subjects) == 1))]
+        raise checks.InputError(
+            f"subject {lone} has one block, so without pooling nothing can predict it; "
+            "use partial pooling"
+        )
+
+    if method == "loo":
+        results = {name: _loo(fit) for name, fit in fits.items()}
+    else:
+        folds = min(checks.count("folds", folds, least=2), len(subjects))
+        fold = np.full(len(kept), -1)
+        fold[kept] = _deal(subjects, folds, checks.as_generator(seed))
+        with progress("Cross-validating", folds * len(fits), progress_bar) as advance:
+            key = checks.as_key(seed)
+            results = {name: _kfold(fit, fold, key, advance) for name, fit in fits.items()}
+
+    order = sorted(results, key=lambda name: -results[name][0].sum())
+    rows = []
+    for rank, name in enumerate(order, 1):
+        scores, doubt = results[name]
+        difference = scores - results[order[0]][0]
+        by_subject = np.bincount(subjects, difference)[np.unique(subjects)]
+        if doubt:
+            warnings.warn(f"{name}: {doubt}", FitWarning, stacklevel=2)
+        rows.append(
+            {
+                "rank": rank,
+                "elpd": scores.sum(),
+                "se": _error_of_sum(scores),
+                "elpd_diff": difference.sum(),
+                "se_diff": _error_of_sum(difference),
+                "se_diff_subjects": _error_of_sum(by_subject),
+                "method": method,
+                "warning": doubt,
+            }
+        )
+    return pd.DataFrame(rows, index=pd.Index(order, name="model"))
+
+
+def _check_alike(fits: Any) -> Fit:
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(f, Fit) for f in fits.values()):
+        raise checks.InputError("fits must map names to results of bc.fit")
+    (first_name, first), *others = fits.items()
+    columns = ["subject", "block", "trial", "response"]
+    for name, fit in others:
+        tables = (each.trials.to_frame()[columns].reset_index(drop=True) for each in (first, fit))
+        if not pd.DataFrame.equals(*tables):
+            raise checks.InputError(f"{first_name!r} and {name!r} were fitted to different trials")
+        if type(fit._problem.study.response) is not type(first._problem.study.response):
+            raise checks.InputError(
+                f"{first_name!r} and {name!r} have different kinds of response, and the density "
+                "of a report cannot be ranked against the probability of a choice"
+            )
+    assert isinstance(first, Fit)
+    return first
+
+
+def _error_of_sum(terms: np.ndarray) -> float:
+    return float(np.sqrt(len(terms) * terms.var(ddof=1))) if len(terms) > 1 else np.nan
+
+
+def _loo(fit: Fit) -> tuple[Scores, str]:
+    scores, shapes, limit = _arviz.loo(fit._block_terms[..., fit._scored_blocks])
+    bad = int((~(shapes <= limit)).sum())
+    doubt = (
+        f"PSIS-LOO is unreliable for {bad} of {len(scores)} blocks (Pareto k above {limit:.2f}). "
+        "Compare by kfold instead."
+    )
+    return scores, doubt if bad else ""
+
+
+def _deal(subjects: Int[np.ndarray, " blocks"], folds: int, random: np.random.Generator) -> np.ndarray:
+    """Shuffle each subject's blocks, and deal them out like cards."""
+    order = np.lexsort((random.random(len(subjects)), subjects))
+    return np.argsort(order) % folds
+
+
+def _kfold(
+    fit: Fit, fold: Int[np.ndarray, " blocks"], key: Key, advance: Callable[[int], None]
+) -> tuple[Scores, str]:
+    scores, troubled, folds = np.zeros(len(fold)), 0, fold.max() + 1
+    for index in range(folds):
+        held_out = fold == index
+        problem = eqx.tree_at(lambda p: p.weights, fit._problem, jnp.asarray(~held_out, float))
+        if fit._draws is None:
+            mode = find_mode(problem, "mle" if fit.method == "mle" else "map", fit._starts)
+            predicted = problem.block_terms(mode.points)
+            troubled += not mode.converged.all()
+        else:
+            mode = find_mode(problem, "unconstrained", fit._starts)
+            draws = _nuts.sample(problem, mode, fit._draws.settings, jax.random.fold_in(key, index))
+            terms = block_terms(problem, draws.points).reshape(-1, len(fold)).astype(float)
+            predicted = logsumexp(terms, axis=0) - np.log(len(terms))
+            flat = draws.points.reshape(*draws.points.shape[:2], -1)
+            mixed = not (_arviz.convergence(flat)["r_hat"] > 1.05).any()
+            troubled += draws.statistics["diverging"].any() or not mixed
+        scores[held_out] = predicted[held_out]
+        advance(1)
+    doubt = f"The fit did not converge cleanly in {troubled} of {folds} folds."
+    return scores[fold >= 0], doubt if troubled else ""
