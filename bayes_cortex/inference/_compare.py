@@ -19,6 +19,7 @@ from bayes_cortex.inference import _arviz, _nuts
 from bayes_cortex.inference._diagnostics import FitWarning
 from bayes_cortex.inference._modes import find_mode
 from bayes_cortex.inference._result import Fit, block_terms
+from bayes_cortex.inference._trials import Trials
 
 Scores = Float[np.ndarray, " blocks"]
 
@@ -54,19 +55,9 @@ def compare(
     method = method or ("kfold" if undrawn else "loo")
     if method == "loo" and undrawn:
         raise checks.InputError(f"loo needs draws, and {undrawn[0]!r} has none; use nuts or kfold")
-    kept = first._scored_blocks
+    require_blocks(first.trials, any(fit.pooling == "none" for fit in fits.values()))
+    kept = first.trials._scored_blocks
     subjects = first.trials._subject_of_block[kept]
-    if len(subjects) < 2:
-        raise checks.InputError(
-            f"{first.trials._source}: comparing holds out whole blocks, and there is only one; "
-            "add a 'block' or 'subject' column"
-        )
-    if any(fit.pooling == "none" for fit in fits.values()) and 1 in np.bincount(subjects):
-        lone = first.trials.subjects[int(np.argmax(np.bincount(subjects) == 1))]
-        raise checks.InputError(
-            f"subject {lone} has one block, so without pooling nothing can predict it; "
-            "use partial pooling"
-        )
 
     if method == "loo":
         results = {name: _loo(fit) for name, fit in fits.items()}
@@ -101,6 +92,21 @@ def compare(
     return pd.DataFrame(rows, index=pd.Index(order, name="model"))
 
 
+def require_blocks(trials: Trials, unpooled: bool) -> None:
+    """Refuse trials from which no block can be held out."""
+    blocks = np.bincount(trials._subject_of_block[trials._scored_blocks])
+    if blocks.sum() < 2:
+        raise checks.InputError(
+            f"{trials._source}: comparing holds out whole blocks, and needs two or more with "
+            "responses; see the columns 'block' and 'subject'"
+        )
+    if unpooled and 1 in blocks:
+        raise checks.InputError(
+            f"{trials._source}: subject {trials.subjects[int(np.argmax(blocks == 1))]} has one "
+            "block, so without pooling nothing can predict it; use partial pooling"
+        )
+
+
 def _check_alike(fits: Any) -> Fit:
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(f, Fit) for f in fits.values()):
         raise checks.InputError("fits must map names to results of bc.fit")
@@ -124,7 +130,7 @@ def _error_of_sum(terms: np.ndarray) -> float:
 
 
 def _loo(fit: Fit) -> tuple[Scores, str]:
-    scores, shapes, limit = _arviz.loo(fit._block_terms[..., fit._scored_blocks])
+    scores, shapes, limit = _arviz.loo(fit._block_terms[..., fit.trials._scored_blocks])
     bad = int((~(shapes <= limit)).sum())
     doubt = (
         f"PSIS-LOO is unreliable for {bad} of {len(scores)} blocks (Pareto k above {limit:.2f}). "

@@ -127,7 +127,7 @@ class Fit:
         checks.one_of("pointwise", pointwise, "block", "trial")
         answered = self.trials.to_frame()["response"].notna().to_numpy()
         if pointwise == "block":
-            kept, table = self._scored_blocks, self.trials.blocks
+            kept, table = self.trials._scored_blocks, self.trials.blocks
             terms = self._block_terms[..., kept]
         else:
             kept, table = answered, self.trials.to_frame()[["subject", "block", "trial"]]
@@ -189,10 +189,6 @@ class Fit:
         """Each trial's log-likelihood and expected response, as [blocks, steps]."""
         both = np.asarray(_terms_and_means(self._problem, self._estimate()))
         return np.where(self._problem.study.answered, both[:, 0], 0), both[:, 1]
-
-    @property
-    def _scored_blocks(self) -> np.ndarray:
-        return np.asarray(np.asarray(self._problem.study.answered).any(axis=1))
 
     @cached_property
     def _block_terms(self) -> Float[np.ndarray, "chains draws blocks"]:

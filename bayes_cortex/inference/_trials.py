@@ -126,6 +126,11 @@ class Trials:
         codes: np.ndarray = pd.factorize(self._frame["subject"])[0]
         return codes[self._rows[:, 0]]
 
+    @cached_property
+    def _scored_blocks(self) -> Bool[np.ndarray, " blocks"]:
+        """Whether each block has a response."""
+        return np.bincount(self._places[0], ~np.isnan(self._numbers("response"))) > 0
+
     def _observations(self) -> tuple[Tree, Bool[np.ndarray, " rows"] | None]:
         """What models see at each row, and which rows were observed, if not all."""
         column = self._frame["observation"].to_numpy()

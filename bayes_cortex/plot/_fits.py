@@ -1,0 +1,85 @@
+"""Figures of fits and of their comparison."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayes_cortex.core._checks import InputError, one_of
+from bayes_cortex.inference._result import Fit
+from bayes_cortex.plot._style import GREY, axes, colour, literal
+
+_NAMED_SUBJECTS = 24
+
+
+def responses(
+    fits: Fit | Mapping[str, Fit], *, subject: Any = None, block: Any = None, ax: Axes | None = None
+) -> Axes:
+    """Draw what each fit's belief predicts, over the responses of one block (by default the first)."""
+    fits = {type(fits.model).__name__: fits} if isinstance(fits, Fit) else fits
+    if not fits:
+        raise InputError("fits is empty")
+    tables = {name: _one_block(fit, subject, block) for name, fit in fits.items()}
+    rows = next(iter(tables.values()))
+    ax = axes(ax, width=8)
+    ax.plot(rows["trial"], rows["observation"], "|", color="0.65", label="observation")
+    ax.plot(rows["trial"], rows["response"], "o", color="black", markersize=3, label="response")
+    for index, (name, table) in enumerate(tables.items()):
+        ax.plot(table["trial"], table["predicted"], color=colour(index), label=literal(name))
+    title = f"Subject {rows['subject'].iloc[0]}, block {rows['block'].iloc[0]}"
+    ax.set(xlabel="Trial", ylabel="Response and model's prediction", title=literal(title))
+    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
+
+
+def _one_block(fit: Fit, subject: Any, block: Any) -> pd.DataFrame:
+    table = fit.to_frame()
+    for column, label in (("subject", subject), ("block", block)):
+        labels = table[column].astype(str)
+        if label is not None:
+            one_of(column, str(label), *labels.unique())
+        table = table[labels == (labels.iloc[0] if label is None else str(label))]
+    return table.sort_values("trial")
+
+
+def parameter(fit: Fit, name: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Draw one parameter (by default the first) with 95 % intervals, for each subject and the group."""
+    table = fit.summary()
+    name = name or str(table.index[0]).replace("_group", "")
+    one_of("name", name, *table.index.unique())
+    rows = table.loc[[name]].sort_values("estimate")
+    ax = axes(ax)
+    places = np.arange(len(rows))
+    ax.vlines(places, rows["lower"], rows["upper"], color=colour(0))
+    ax.plot(places, rows["estimate"], "o", color=colour(0), markersize=4)
+    stem, bracket, entry = name.partition("[")
+    if (group_name := f"{stem}_group{bracket}{entry}") in table.index:
+        group = table.loc[group_name]
+        ax.axhspan(group["lower"], group["upper"], color=colour(1), alpha=0.15, linewidth=0)
+        ax.axhline(group["estimate"], color=colour(1), label="group")
+        ax.legend(frameon=False)
+    if "subject" not in rows or rows["subject"].isna().all():
+        ax.set_xticks([0], ["all"])
+    elif len(rows) <= _NAMED_SUBJECTS:
+        ax.set_xticks(places, [literal(label) for label in rows["subject"]], rotation=90)
+    ax.set(xlabel="Subject, in order of estimate", ylabel=literal(f"{name} (95 % interval)"))
+    return ax
+
+
+def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Draw the result of `bc.compare`: each model's shortfall, with two standard errors."""
+    ax = axes(ax, height=1.6 + 0.45 * len(table))
+    places = -np.arange(len(table))
+    ax.axvline(0, color=GREY, linewidth=0.8, linestyle="--")
+    for column, unit, width in (("se_diff_subjects", "subjects", 1), ("se_diff", "blocks", 4)):
+        if table[column].notna().all():
+            ends = (table["elpd_diff"] + sign * 2 * table[column] for sign in (-1, 1))
+            ax.hlines(places, *ends, color=colour(0), linewidth=width, label=f"2 SE over {unit}")
+    ax.plot(table["elpd_diff"], places, "o", color="black")
+    ax.set_yticks(places, [literal(name) for name in table.index])
+    ax.set(xlabel="Held-out log-likelihood, relative to the best", ylabel="Model")
+    ax.margins(y=0.15)
+    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    return ax

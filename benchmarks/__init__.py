@@ -1,0 +1,1 @@
+"""Benchmarks of speed, and reproductions of published results. Run `python -m benchmarks`."""

@@ -1,0 +1,46 @@
+"""python -m benchmarks NAME [--seed N] [--runs N] [--json]"""
+
+import argparse
+import contextlib
+import inspect
+import json
+import sys
+from importlib import import_module
+
+from benchmarks.measure import UnavailableError
+
+BENCHMARKS = {
+    "filter": "speed.filter",
+    "gradient": "speed.gradient",
+    "reference-fits": "papers.reference_fits",
+    "foucault": "papers.foucault",
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("name", choices=BENCHMARKS)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--runs", type=int, help="repetitions, where the benchmark has any")
+    parser.add_argument("--json", action="store_true", help="print one flat JSON object")
+    arguments = parser.parse_args()
+    if arguments.seed < 0 or (arguments.runs is not None and arguments.runs < 1):
+        parser.error("--seed must be 0 or above, and --runs 1 or above")
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            measure = import_module(f"benchmarks.{BENCHMARKS[arguments.name]}").measure
+            repeats = arguments.runs and "runs" in inspect.signature(measure).parameters
+            figures = measure(arguments.seed, **({"runs": arguments.runs} if repeats else {}))
+    except UnavailableError as error:
+        figures = {"skipped": str(error)}
+    figures = {name: x.item() if hasattr(x, "item") else x for name, x in figures.items()}
+    if arguments.json:
+        print(json.dumps(figures))
+    else:
+        width = max(map(len, figures))
+        for name, value in figures.items():
+            print(f"{name:{width}}  {f'{value:.6g}' if isinstance(value, float) else value}")
+
+
+if __name__ == "__main__":
+    main()

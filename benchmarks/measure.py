@@ -1,0 +1,72 @@
+"""Timing, memory, data and peers, for every benchmark."""
+
+import multiprocessing
+import os
+import resource
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module, util
+from pathlib import Path
+from typing import Any, NamedTuple
+
+ROOT = Path(__file__).resolve().parents[1]
+Figures = dict[str, Any]
+
+
+class UnavailableError(Exception):
+    """The benchmark's data or peer is not on this machine."""
+
+
+class Timing(NamedTuple):
+    seconds: float
+    compile_seconds: float
+
+
+def race(entrants: Mapping[str, Callable[[], Any]], runs: int) -> dict[str, Timing]:
+    """Median times. The entrants take turns, so that a change in load reaches them all."""
+    import jax
+
+    times: dict[str, list[float]] = {name: [] for name in entrants}
+    for _ in range(runs + 1):
+        for name, function in entrants.items():
+            start = time.perf_counter()
+            jax.block_until_ready(function())
+            times[name].append(time.perf_counter() - start)
+    medians = {name: statistics.median(each[1:]) for name, each in times.items()}
+    return {name: Timing(at, max(times[name][0] - at, 0)) for name, at in medians.items()}
+
+
+def own_peak_gb() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # Unlike getrusage, this does not inherit the parent's peak.
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def _peak_after(function: Callable[..., Any], *arguments: Any) -> float:
+    import jax
+
+    jax.block_until_ready(function(*arguments))
+    return own_peak_gb()
+
+
+def peak_gb(function: Callable[..., Any], *arguments: Any) -> float:
+    """The peak resident memory of a new process that calls `function`, imports included."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_peak_after, function, *arguments).result()
+
+
+def data_file(name: str) -> Path:
+    folder = Path(os.environ.get("BAYES_CORTEX_DATA", ROOT.parent / "shared" / "data"))
+    if not (folder / name).exists():
+        raise UnavailableError(f"{name} was not found; set BAYES_CORTEX_DATA to its folder")
+    return folder / name
+
+
+def peer(module: str) -> Any:
+    """Import a package of the `peers` extra."""
+    if util.find_spec(module.partition(".")[0]) is None:
+        raise UnavailableError(f"{module} is not installed; run `make peers`")
+    return import_module(module)
