@@ -64,9 +64,12 @@ class Gaussian(eqx.Module):
 
 def categorical(weights: LogWeights | LinearWeights, values: Numbers = None) -> Categorical:
     """A belief that stays in the arithmetic that `weights` are in."""
-    if isinstance(weights, LogWeights):
-        return Categorical(log_probs=weights.log_probs, values=values)
-    return Categorical(weights.probs, values=values)
+    belief = Categorical(weights.probs) if isinstance(weights, LinearWeights) else Categorical(log_probs=weights.log_probs)
+    if values is None:
+        return belief
+    mean = weights.expect(jnp.asarray(values, weights.probs.dtype))
+    with_mean: Categorical = eqx.tree_at(lambda b: b.mean, belief, mean, is_leaf=lambda x: x is None)
+    return with_mean
 
 
 def _floating(name: str, value: Numbers) -> Float[Array, "..."]:

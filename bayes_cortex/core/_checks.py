@@ -89,7 +89,9 @@ def indices(name: str, value: Numbers, size: int, kind: str) -> Int[Array, "..."
     value = numeric(name, value)
     if not is_traced(value) and value.size:
         array = np.asarray(value)
-        if array.dtype.kind == "f" or array.min() < 0 or array.max() >= size:
+        # Read as unsigned, a negative number is too large, so one pass finds both faults.
+        wide = array.dtype.kind in "iu" and array.itemsize >= 4
+        if not wide or array.view(f"u{array.itemsize}").max() >= size:
             good = (array >= 0) & (array < size) & (array == np.floor(array))
             require(name, array, good, f"{kind} are whole numbers from 0 to {size - 1}")
     return jnp.asarray(value, dtype=jnp.int32)
@@ -112,7 +114,16 @@ def as_key(seed: Seed) -> Key:
     if isinstance(seed, jax.Array) and seed.shape == (2,):
         key: Key = jax.random.wrap_key_data(seed)
         return key
-    return jax.random.key(count("the seed", seed, least=0))
+    number = count("the seed", seed, least=0)
+    if number >= 2**32:
+        raise InputError(f"the seed is {number}, but must be below 2**32")
+    key = _seeded(np.uint32(number))
+    return key
+
+
+@jax.jit
+def _seeded(number: Any) -> Key:
+    return jax.random.key(number)
 
 
 def as_generator(seed: Seed) -> np.random.Generator:

@@ -72,6 +72,14 @@ class Updater(Checked):
         """Offer `state` in a form that steps faster, and say if that is exact on `observations`."""
         return None
 
+    def _takes_lanes(self, state: Tree) -> bool:
+        """Whether a step from such a state also works on a whole batch, without `jax.vmap`.
+
+        The batch is then the *last* axis of every state, observation and output, and of any scalar
+        parameter. `vmap` would put it first, where a CPU cannot vectorise over a few states.
+        """
+        return False
+
     def _restore(self, state: Tree) -> Tree:
         """Undo `_shortcut`."""
         return state

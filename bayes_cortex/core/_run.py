@@ -119,6 +119,8 @@ def _batch_of(models: Updater | Sequence[Updater], parameters: Mapping[str, Numb
     else:
         models = [checked_model(model) for model in models]
         model, varying = models[0], _differences(models)
+    if not parameters:
+        return Batch(model, varying)
     shared, batched = _parameters.checked_values(_parameters.parameters_of(model), parameters)
     varying = {name: value for name, value in varying.items() if name not in shared}
     return Batch(_parameters.replace(model, shared), varying | batched)

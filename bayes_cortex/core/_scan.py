@@ -1,6 +1,8 @@
 """The compiled loop over steps, for one sequence or for a batch."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,13 +15,18 @@ from bayes_cortex.core._parameters import replace
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Flag, Key, Tree
 
-# An output with at least this many bytes a step is written straight into its place in the result.
-# Below it the scattered writes cost more than one transposition at the end.
-_WIDE_BYTES = 128
+# The loop wants time first, and callers want sequences first. Above this many bytes of input and
+# output, the transposition is done a few steps at a time, in the cache, and not on whole copies.
+_LARGE_BYTES = 8_000_000
+# A chunk of steps holds about this many bytes of each sequence's widest array.
+_CHUNK_BYTES = 320
 
 
 def select(flag: Flag, chosen: Tree, otherwise: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
+    """Choose between two pytrees, by one flag or by one for each lane on the last axis."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.broadcast_to(flag, jnp.shape(a)), a, b), chosen, otherwise
+    )
 
 
 def advance(
@@ -73,37 +80,48 @@ class Batch(eqx.Module):
     ) -> tuple[Tree, Tree]:
         """Return the last states, and `keep` of each output as [sequences, steps, ...]."""
 
-        def step(model: Updater, *row: Tree) -> tuple[Tree, Tree]:
-            state, output = advance(model, *row)
+        def step(model: Updater, state: Tree, now: Tree) -> tuple[Tree, Tree]:
+            state, output = advance(model, state, *now)
             return state, keep(output)
 
-        def step_all(states: Tree, inputs: Tree) -> Any:
-            return self.map(step, states, *inputs)
+        lanes = self.model._takes_lanes(states) and all(x.ndim == 1 for x in self.varying.values())
 
-        size, length = steps.shape
-        inputs = jax.tree.map(_swap, (observations, steps.mask, steps.observed))
-        one_step = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
-        kept = jax.eval_shape(step_all, states, one_step)[1]
-        is_wide = jax.tree.map(lambda x: x.size * x.dtype.itemsize >= _WIDE_BYTES * size, kept)
-        results = jax.tree.map(
-            lambda x: jnp.empty((size, length, *x.shape[1:]), x.dtype), eqx.filter(kept, is_wide)
+        def sweep(states: Tree, inputs: Tree) -> tuple[Tree, Tree]:
+            if not lanes:
+                states, kept = jax.lax.scan(partial(self.map, step), states, _move(inputs, 0, 1))
+                return states, _move(kept, 1, 0)
+            model = replace(self.model, self.varying)
+
+            def step_lanes(states: Tree, now: Tree) -> tuple[Tree, Tree]:
+                states, output = advance(model, states, *now)
+                return states, jax.vmap(keep, -1, -1)(output)
+
+            states, kept = jax.lax.scan(step_lanes, _move(states, 0, -1), _move(inputs, 0, -1))
+            return _move(states, -1, 0), _move(kept, -1, 0)
+
+        inputs = observations, steps.mask, steps.observed
+        outline = jax.eval_shape(sweep, states, inputs)[1]
+        sizes = [x.size * x.dtype.itemsize for x in jax.tree.leaves((inputs, outline))]
+        if sum(sizes) < _LARGE_BYTES:
+            return sweep(states, inputs)
+        width = min(max(_CHUNK_BYTES * math.prod(steps.shape) // max(sizes), 1), steps.shape[1])
+        chunks, rest = divmod(steps.shape[1], width)
+
+        def sweep_part(carry: Tree, start: Tree, length: int) -> Tree:
+            part = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, length, 1), inputs)
+            states, kept = sweep(carry[0], part)
+            write = partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=1)
+            return states, jax.tree.map(write, carry[1], kept)
+
+        carry = jax.lax.fori_loop(
+            0,
+            chunks,
+            lambda chunk, carry: sweep_part(carry, chunk * width, width),
+            (states, jax.tree.map(jnp.empty_like, outline)),
         )
-
-        def body(carry: Tree, inputs: Tree) -> tuple[Tree, Tree]:
-            states, results, time = carry
-            states, kept = step_all(states, inputs)
-            wide, narrow = eqx.partition(kept, is_wide)
-            if length:
-                results = jax.tree.map(
-                    lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, time, 1),
-                    results,
-                    wide,
-                )
-            return (states, results, time + 1), narrow
-
-        (states, results, _), narrow = jax.lax.scan(body, (states, results, 0), inputs)
-        return states, eqx.combine(results, jax.tree.map(_swap, narrow))
+        states, kept = sweep_part(carry, chunks * width, rest) if rest else carry
+        return states, kept
 
 
-def _swap(array: Array) -> Array:
-    return jnp.swapaxes(array, 0, 1)
+def _move(tree: Tree, source: int, destination: int) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, destination), tree)

@@ -58,11 +58,16 @@ class LogWeights(eqx.Module):
     def through(self, matrix: Float[Array, "states states"]) -> Self:
         return type(self)(logspace.log_matmul(self.log_probs, matrix))
 
+    def expect(self, values: Vector) -> Scalar:
+        return matmul(self.probs, values)
+
     def take(self, sources: Int[Array, " states"]) -> Self:
         return type(self)(self.log_probs[sources])
 
 
 class LinearWeights(eqx.Module):
+    """Its arithmetic also takes [states, lanes], with a scalar for each lane."""
+
     probs: Float[Array, "*steps states"]
 
     @property
@@ -75,26 +80,32 @@ class LinearWeights(eqx.Module):
 
     @classmethod
     def scaled(cls, logs: Vector) -> tuple[Self, Scalar]:
-        peak = jax.lax.stop_gradient(logs.max())
-        return cls(jnp.exp(logs - peak)), peak
+        peak = jax.lax.stop_gradient(logs.max(axis=0))
+        return cls(jnp.exp(logs - peak[None])), peak
 
     def times(self, other: Self) -> Self:
         return type(self)(self.probs * other.probs)
 
     def normalize(self, fallback: Self) -> tuple[Self, Scalar]:
         # On a CPU, XLA's matrix-vector product is about twice as fast as its sum of short rows.
-        total = matmul(self.probs, jnp.ones(self.probs.shape, self.probs.dtype))
-        return type(self)(self.probs * (1 / total)), jnp.log(total)
+        total = self.expect(jnp.ones(len(self.probs), self.probs.dtype))
+        return type(self)(self.probs * (1 / total)[None]), jnp.log(total)
 
     def mix(self, other: Self, weight: Scalar) -> Self:
-        weight = weight.astype(self.probs.dtype)
+        weight = jnp.broadcast_to(weight.astype(self.probs.dtype), self.probs.shape)
         return type(self)((1 - weight) * self.probs + weight * other.probs)
 
     def gate(self, other: Self, logit: Scalar) -> Self:
-        return type(self)(jax.nn.sigmoid(-logit) * self.probs + jax.nn.sigmoid(logit) * other.probs)
+        closed, opened = jax.nn.sigmoid(-logit)[None], jax.nn.sigmoid(logit)[None]
+        return type(self)(closed * self.probs + opened * other.probs)
 
     def through(self, matrix: Float[Array, "states states"]) -> Self:
+        if self.probs.ndim > 1:
+            return type(self)(matmul(matrix.T, self.probs))
         return type(self)(matmul(self.probs, matrix))
+
+    def expect(self, values: Vector) -> Scalar:
+        return matmul(values, self.probs) if self.probs.ndim > 1 else matmul(self.probs, values)
 
     def take(self, sources: Int[Array, " states"]) -> Self:
         return type(self)(self.probs[sources])

@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 from numpyro.infer import NUTS
 from numpyro.infer.util import ParamInfo
 
+from bayes_cortex.core._checks import as_generator
+from bayes_cortex.core._threads import threads
 from bayes_cortex.core._types import Key, Scalar
 from bayes_cortex.inference._modes import Mode
 from bayes_cortex.inference._problem import Problem
@@ -143,23 +145,31 @@ def _advance(problem: Problem, frame: _Frame, offset: Array, state: Any, setting
 def sample(
     problem: Problem, mode: Mode, settings: Settings, key: Key, advance: Callable[[int], None] = lambda amount: None,
 ) -> Draws:
-    """Run the chains one after another, each from up to two standard errors off the mode."""
+    """Run the chains, each from up to two standard errors off the mode."""
     frame, at_mode = _Frame.around(mode), problem.block_terms(mode.points)
     offset = jnp.asarray(at_mode, float)
     size = frame.centre.size + (0 if mode.group is None else frame.slope.size)
-    length = settings.warmup + settings.draws
-    chains = []
-    for start_key, chain_key in jax.random.split(key, (settings.chains, 2)):
-        position = jax.random.uniform(start_key, (size,), float, -_START_RANGE, _START_RANGE)
+
+    def start(start_key: Key, chain_key: Key) -> Any:
+        position = jnp.asarray(as_generator(start_key).uniform(-_START_RANGE, _START_RANGE, size))
         misfit, gradient = problem.misfit(np.asarray(_place(problem, frame, position)))
         total = misfit.sum() + at_mode @ np.asarray(problem.weights)
         known = jnp.asarray(total, float), jnp.asarray(gradient, float)
-        state = _first_state(problem, frame, position, known, chain_key, settings)
-        chunks = []
+        return _first_state(problem, frame, position, known, chain_key, settings)
+
+    def move(state: Any) -> Any:
+        state, chunk = _advance(problem, frame, offset, state, settings)
+        return state, jax.device_get(chunk)
+
+    states: Any = [start(*keys) for keys in jax.random.split(key, (settings.chains, 2))]
+    length, rounds = settings.warmup + settings.draws, []
+    with threads(settings.chains) as in_parallel:
         for done in range(0, length, _CHUNK):
-            state, chunk = _advance(problem, frame, offset, state, settings)
-            chunks.append(jax.device_get(chunk))
-            advance(min(_CHUNK, length - done))
-        chains.append(jax.tree.map(lambda *xs: np.concatenate(xs)[settings.warmup : length], *chunks))
-    points, group, statistics = jax.tree.map(lambda *xs: np.stack(xs), *chains)
+            # The first round compiles, which should happen once.
+            states, chunks = zip(*(in_parallel if done else map)(move, states), strict=True)
+            rounds.append(jax.tree.map(lambda *chains: np.stack(chains), *chunks))
+            advance(settings.chains * min(_CHUNK, length - done))
+    points, group, statistics = jax.tree.map(
+        lambda *parts: np.concatenate(parts, axis=1)[:, settings.warmup : length], *rounds
+    )
     return Draws(points, group, statistics, settings)

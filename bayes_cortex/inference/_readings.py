@@ -3,6 +3,7 @@
 This is the hot path of every fit.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -123,4 +124,4 @@ def _jvp(primals: Tree, tangents: Tree, *, read: Reader) -> tuple[Readings, Read
         for slope, shape in zip(slopes, shapes, strict=True)
     ]
     weights = jnp.expand_dims(jnp.concatenate(columns, axis=1).T, range(2, values.ndim))
-    return values[0], (jacobian * weights).sum(axis=0)
+    return values[0], functools.reduce(jnp.add, map(jnp.multiply, jacobian, weights))

@@ -15,6 +15,8 @@ from bayes_cortex.core._weights import LinearWeights, LogWeights, Weights
 from bayes_cortex.models.updating._evidence import Evidence, as_evidence
 from bayes_cortex.models.updating._world import World
 
+_FEW_STATES = 32
+
 
 class FilterState(NamedTuple):
     belief: Any  # LogWeights; LinearWeights only inside a run that took the shortcut.
@@ -60,7 +62,10 @@ class WorldFilter(Updater):
         prediction = self._predict(state, evidence.action)
         likelihood, scale = self.world._likelihood(type(prediction), evidence)
         posterior, total = prediction.times(likelihood).normalize(fallback=prediction)
-        bare, _ = likelihood.normalize(fallback=prediction)
+        if isinstance(likelihood, LinearWeights) and evidence.log_likelihood is None:
+            bare = LinearWeights(self.world._bare_likelihood(evidence))
+        else:
+            bare, _ = likelihood.normalize(fallback=prediction)
         terms = Conditioned(posterior, bare, -(total + scale))
         belief, fields = self._combine(terms, state.time)
         state = FilterState(belief, state.time + 1)
@@ -69,7 +74,7 @@ class WorldFilter(Updater):
     def skip(self, state: FilterState, observation: Tree) -> tuple[FilterState, Output]:
         action = observation.action if isinstance(observation, Evidence) else None
         state = FilterState(self._predict(state, action), state.time + 1)
-        return state, self._output(self.peek(state), jnp.zeros((), self.world.prior.dtype))
+        return state, self._output(self.peek(state), jnp.zeros_like(state.time, self.world.prior.dtype))
 
     def peek(self, state: FilterState) -> Categorical:
         return categorical(state.belief, self.world.values)
@@ -80,7 +85,8 @@ class WorldFilter(Updater):
         if belief is not state.belief:
             belief = select(started, belief, state.belief)
         if (hazard := self._hazard()) is not None:
-            belief = belief.mix(type(belief).of(self.world.prior), jnp.where(started, hazard, 0))
+            prior = jnp.expand_dims(self.world.prior, range(1, 1 + started.ndim))
+            belief = belief.mix(type(belief).of(prior), jnp.where(started, hazard, 0))
         return belief
 
     def _prepare(self, observations: Tree, steps: Steps) -> Evidence:
@@ -101,6 +107,10 @@ class WorldFilter(Updater):
         linear = LinearWeights(state.belief.probs)
         start = jnp.where(jnp.isneginf(logs), 1, linear.probs).min()
         return state._replace(belief=linear), _cannot_underflow(jnp.minimum(floor, start), least)
+
+    def _takes_lanes(self, state: FilterState) -> bool:
+        few = self.world.states < _FEW_STATES and not self.world.actions
+        return few and isinstance(state.belief, LinearWeights)
 
     def _restore(self, state: FilterState) -> FilterState:
         return state._replace(belief=LogWeights(state.belief.log_probs))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -28,11 +29,13 @@ class Overreaction(WorldFilter):
 
     gamma: Float[Array, "*steps"] = parameter("unit_interval", free=True)
     hazard: Scalar = parameter("unit_interval")
+    _per_step: bool = eqx.field(static=True)
 
     def __init__(self, world: World, gamma: Numbers, hazard: Numbers = 0.0) -> None:
         self.world = world
         self.gamma = checks.floats("gamma", gamma, 0, 1)
         self.hazard = checks.floats("hazard", hazard, 0)
+        self._per_step = self.gamma.ndim > 0
         if not self.gamma.size:
             raise checks.InputError("gamma is empty; give one number, or one per step")
 
@@ -43,12 +46,12 @@ class Overreaction(WorldFilter):
         return self.gamma.min()
 
     def _combine(self, terms: Conditioned[Any], time: Index) -> tuple[Any, dict[str, Any]]:
-        gamma = self.gamma[time] if self.gamma.ndim else self.gamma
+        gamma = self.gamma[time] if self._per_step else self.gamma
         return terms.posterior.mix(terms.likelihood, gamma), {}
 
     def _check_length(self, state: FilterState | None, steps: Steps) -> None:
         start = 0 if state is None else state.time
-        if not self.gamma.ndim or checks.is_traced((start, steps.mask)):
+        if not self._per_step or checks.is_traced((start, steps.mask)):
             return
         length = steps.shape[-1] if steps.mask is None else np.sum(steps.mask, axis=-1)
         if (needed := np.max(start + length)) > len(self.gamma):
