@@ -65,7 +65,9 @@ def fit(
 ) -> None:
     """Fit one model to the responses."""
     setup = Setup(task, low, high, points, validity, temperature)
-    how = Fitting(method, pooling, response, autocorrelated, lapse, warmup, draws, _seed(context, seed))
+    how = Fitting(
+        method, pooling, response, autocorrelated, lapse, warmup, draws, _seed(context, seed)
+    )
     _work().fit(file, setup, model, how, json)
 
 
@@ -102,7 +104,9 @@ def compare(
     Pooling is partial by default, or complete if there is one subject.
     """
     setup = Setup(task, low, high, points, validity, temperature)
-    how = Fitting(method, pooling, response, autocorrelated, lapse, warmup, draws, _seed(context, seed))
+    how = Fitting(
+        method, pooling, response, autocorrelated, lapse, warmup, draws, _seed(context, seed)
+    )
     _work().compare(file, setup, model or list(flags.Model), how, score, folds, out)
 
 

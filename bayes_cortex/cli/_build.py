@@ -32,7 +32,9 @@ def load(file: Path, setup: Setup) -> tuple[bc.Trials, bc.World]:
         names = {name.lower(): name for name in trials.to_frame()}
         column = names.get(setup.validity.lower(), setup.validity)
         with trials._naming_rows(validity=column):
-            evidence = bc.tasks.urn_evidence(trials._numbers("observation"), trials._numbers(column))
+            evidence = bc.tasks.urn_evidence(
+                trials._numbers("observation"), trials._numbers(column)
+            )
         return trials.with_evidence(evidence), bc.World([0.5, 0.5], values=[0, 1])
     return trials, bc.tasks.urn(validity)
 

@@ -86,7 +86,7 @@ def demo(out: Path, seed: int) -> None:
         raise bc.InputError(f"{file}: holds other data; remove it, or choose another --out")
     with staged(out) as folder:
         (folder / file.name).write_bytes(text.encode())
-    how = Fitting(Method.NUTS, Pooling.PARTIAL, warmup=150, draws=500, seed=seed)
+    how = Fitting(Method.NUTS, Pooling.PARTIAL, warmup=125, draws=400, seed=seed)
     print(
         f"Simulated {len(gamma)} subjects who overreact, with gamma near {typical}, in {file}.\n\n"
         f"$ bayes-cortex compare {file} --task coin --low {setup.low} --high {setup.high} --points "

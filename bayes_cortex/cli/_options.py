@@ -73,9 +73,7 @@ PoolingFlag = Annotated[
 ResponseFlag = Annotated[
     Response | None, _option("Fit", "Default: choice if all responses are 0 or 1, else report.")
 ]
-Autocorrelated = Annotated[
-    bool, _option("Fit", "Fit AR(1) errors in reports.", "--autocorrelated")
-]
+Autocorrelated = Annotated[bool, _option("Fit", "Fit AR(1) errors in reports.", "--autocorrelated")]
 Lapse = Annotated[bool, _option("Fit", "Fit a rate of random choices.", "--lapse")]
 Warmup = Annotated[int, _option("Fit", "Warm-up steps per chain.", min=1)]
 Draws = Annotated[int, _option("Fit", "Draws per chain.", min=4)]

@@ -38,7 +38,9 @@ def print_fit(fit: bc.Fit) -> None:
 
 def print_json(fit: bc.Fit) -> None:
     def plain(value: Any) -> Any:
-        return dict(zip(fit.trials.subjects, value.tolist(), strict=True)) if np.ndim(value) else value
+        return (
+            dict(zip(fit.trials.subjects, value.tolist(), strict=True)) if np.ndim(value) else value
+        )
 
     report = {
         "parameters": {name: plain(value) for name, value in fit.parameters.items()},

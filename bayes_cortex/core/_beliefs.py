@@ -64,11 +64,17 @@ class Gaussian(eqx.Module):
 
 def categorical(weights: LogWeights | LinearWeights, values: Numbers = None) -> Categorical:
     """A belief that stays in the arithmetic that `weights` are in."""
-    belief = Categorical(weights.probs) if isinstance(weights, LinearWeights) else Categorical(log_probs=weights.log_probs)
+    belief = (
+        Categorical(weights.probs)
+        if isinstance(weights, LinearWeights)
+        else Categorical(log_probs=weights.log_probs)
+    )
     if values is None:
         return belief
     mean = weights.expect(jnp.asarray(values, weights.probs.dtype))
-    with_mean: Categorical = eqx.tree_at(lambda b: b.mean, belief, mean, is_leaf=lambda x: x is None)
+    with_mean: Categorical = eqx.tree_at(
+        lambda b: b.mean, belief, mean, is_leaf=lambda x: x is None
+    )
     return with_mean
 
 

@@ -108,7 +108,11 @@ def require_blocks(trials: Trials, unpooled: bool) -> None:
 
 
 def _check_alike(fits: Any) -> Fit:
-    if not isinstance(fits, Mapping) or not fits or not all(isinstance(f, Fit) for f in fits.values()):
+    if (
+        not isinstance(fits, Mapping)
+        or not fits
+        or not all(isinstance(f, Fit) for f in fits.values())
+    ):
         raise checks.InputError("fits must map names to results of bc.fit")
     (first_name, first), *others = fits.items()
     columns = ["subject", "block", "trial", "response"]
@@ -139,7 +143,9 @@ def _loo(fit: Fit) -> tuple[Scores, str]:
     return scores, doubt if bad else ""
 
 
-def _deal(subjects: Int[np.ndarray, " blocks"], folds: int, random: np.random.Generator) -> np.ndarray:
+def _deal(
+    subjects: Int[np.ndarray, " blocks"], folds: int, random: np.random.Generator
+) -> np.ndarray:
     """Shuffle each subject's blocks, and deal them out like cards."""
     order = np.lexsort((random.random(len(subjects)), subjects))
     return np.argsort(order) % folds

@@ -58,8 +58,12 @@ class Study(eqx.Module):
 
     def split(self, values: Values) -> tuple[dict[str, Array], dict[str, Array]]:
         """Part `values` into the model's and the response's, under their own names."""
-        own = {name: values[name] for name in _parameters.named_leaves(self.model) if name in values}
-        names = {self._prefix(name) + name: name for name in _parameters.named_leaves(self.response)}
+        own = {
+            name: values[name] for name in _parameters.named_leaves(self.model) if name in values
+        }
+        names = {
+            self._prefix(name) + name: name for name in _parameters.named_leaves(self.response)
+        }
         return own, {short: values[name] for name, short in names.items() if name in values}
 
     def _per_block(self, owner: Tree, values: Values) -> tuple[Tree, dict[str, Array]]:

@@ -68,7 +68,11 @@ class _Frame(eqx.Module):
         own, rest = jnp.split(position, [self.centre.size])
         top = self.centre + self.scale * own.reshape(self.centre.shape)
         if problem.pooling != "partial":
-            return top, None, jax.vmap(lambda point: problem.space.log_prior(point, True))(top).sum()
+            return (
+                top,
+                None,
+                jax.vmap(lambda point: problem.space.log_prior(point, True))(top).sum(),
+            )
         mean, log_spread = jnp.split(top, 2, axis=1)
         spread = jnp.exp(log_spread)
         shrink = 1 / (1 + spread**2 * self.information)
@@ -126,7 +130,9 @@ def _first_state(
 def _advance(problem: Problem, frame: _Frame, offset: Array, state: Any, settings: Settings) -> Any:
     kernel = _kernel(_potential(problem, frame, offset), len(state.z), settings.target_accept)
     # `init` also builds the kernel's functions. The state that it returns is not needed.
-    kernel.init(state.rng_key, settings.warmup, ParamInfo(state.z, state.potential_energy, state.z_grad))
+    kernel.init(
+        state.rng_key, settings.warmup, ParamInfo(state.z, state.potential_energy, state.z_grad)
+    )
 
     def step(state: Any, _: None) -> tuple[Any, Any]:
         state = kernel.sample(state, (), {})
@@ -143,7 +149,11 @@ def _advance(problem: Problem, frame: _Frame, offset: Array, state: Any, setting
 
 
 def sample(
-    problem: Problem, mode: Mode, settings: Settings, key: Key, advance: Callable[[int], None] = lambda amount: None,
+    problem: Problem,
+    mode: Mode,
+    settings: Settings,
+    key: Key,
+    advance: Callable[[int], None] = lambda amount: None,
 ) -> Draws:
     """Run the chains, each from up to two standard errors off the mode."""
     frame, at_mode = _Frame.around(mode), problem.block_terms(mode.points)

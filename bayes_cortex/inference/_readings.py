@@ -25,7 +25,7 @@ Reader = Callable[[Output], Array]
 # Up to this many parameters a block, forward mode is faster than reverse mode.
 _FORWARD_LIMIT = 6
 # On a CPU, blocks run in tiles whose states hold about this many numbers, to stay in the cache.
-_TILE_NUMBERS = 20_000
+_TILE_NUMBERS = 8_000
 
 
 def readings(

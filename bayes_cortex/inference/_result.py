@@ -49,7 +49,9 @@ class Fit:
     def draws(self) -> dict[str, Float[np.ndarray, "chains draws ..."]]:
         """Posterior draws by name. A point estimate counts as one draw of one chain."""
         group = self._mode.group and self._mode.group.points[None]
-        return _summary.named(self._problem, self._points, self._draws.group if self._draws else group)
+        return _summary.named(
+            self._problem, self._points, self._draws.group if self._draws else group
+        )
 
     @cached_property
     def parameters(self) -> dict[str, Any]:
@@ -195,7 +197,9 @@ class Fit:
         return block_terms(self._problem, self._points)
 
     def _each_draw(self, function: Any) -> np.ndarray:
-        return np.array([[function(jnp.asarray(x, float)) for x in chain] for chain in self._points])
+        return np.array(
+            [[function(jnp.asarray(x, float)) for x in chain] for chain in self._points]
+        )
 
 
 def block_terms(problem: Problem, points: np.ndarray) -> Float[np.ndarray, "chains draws blocks"]:

@@ -127,7 +127,9 @@ def _prior(name: str, leaf: Leaf, given: Any) -> Any:
             f"but is {given!r:.60}"
         )
     shape, own = leaf.value.shape, given.shape()
-    if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)):
+    if len(own) > len(shape) or any(
+        a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
+    ):
         raise InputError(f"the prior of {name} has shape {own}, but {name} has shape {shape}")
     transform = biject_to(given.support)
     for edge in (-20.0, 20.0):

@@ -70,7 +70,10 @@ class Trials:
             row = int(repeated.argmax())
             cause = f"repeats trial {table['trial'].iloc[row]} of the same subject and block"
             raise trials._error(row, "trial", cause)
-        order = [*(name for name in COLUMNS if name in table), *table.columns.drop(list(COLUMNS), "ignore")]
+        order = [
+            *(name for name in COLUMNS if name in table),
+            *table.columns.drop(list(COLUMNS), "ignore"),
+        ]
         return cls(table[order], source)
 
     def with_evidence(self, evidence: Tree) -> Trials:
@@ -101,7 +104,9 @@ class Trials:
         return len(self._frame)
 
     def __repr__(self) -> str:
-        return f"Trials({len(self)} trials, {len(self._rows)} blocks, {len(self.subjects)} subjects)"
+        return (
+            f"Trials({len(self)} trials, {len(self._rows)} blocks, {len(self.subjects)} subjects)"
+        )
 
     def _grouped(self) -> Any:
         return self._frame.groupby(["subject", "block"], sort=False, observed=True)

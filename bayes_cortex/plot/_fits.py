@@ -59,7 +59,7 @@ def parameter(fit: Fit, name: str | None = None, *, ax: Axes | None = None) -> A
         group = table.loc[group_name]
         ax.axhspan(group["lower"], group["upper"], color=colour(1), alpha=0.15, linewidth=0)
         ax.axhline(group["estimate"], color=colour(1), label="group")
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, loc="upper left")
     if "subject" not in rows or rows["subject"].isna().all():
         ax.set_xticks([0], ["all"])
     elif len(rows) <= _NAMED_SUBJECTS:

@@ -74,7 +74,9 @@ def _decode(path: Path) -> str:
 def _find_header(path: Path, lines: list[str], needed: str) -> tuple[int, str]:
     for index, line in enumerate(lines[:_HEADER_LINES]):
         for delimiter in sorted(_DELIMITERS, key=line.count, reverse=True):
-            if needed in (cell.strip().strip('"').strip().lower() for cell in line.split(delimiter)):
+            if needed in (
+                cell.strip().strip('"').strip().lower() for cell in line.split(delimiter)
+            ):
                 return index, delimiter
     start = next((line.strip() for line in lines if line.strip()), None)
     if start is None:

@@ -20,7 +20,12 @@ def measure(seed: int) -> Figures:
         start = time.perf_counter()
         # A third of the reports repeat the one before, so errors are far from independent.
         fits[name] = fit = bc.fit(
-            model, trials, response=bc.GaussianReport(rho=0.5), method="nuts", pooling="partial", seed=seed
+            model,
+            trials,
+            response=bc.GaussianReport(rho=0.5),
+            method="nuts",
+            pooling="partial",
+            seed=seed,
         )
         print(fit, flush=True)
         summary = fit.summary()

@@ -23,7 +23,9 @@ SUBJECTS, BLOCKS, TRIALS = 96, 15, 75
 
 def _work(subjects: int, seed: int) -> tuple[bc.Overreaction, bc.Trials, np.ndarray]:
     model = bc.Overreaction(bc.tasks.coin(0.1, 0.9, 40), gamma=0.06)
-    trials = bc.simulate(model, subjects=subjects, blocks=BLOCKS, trials=TRIALS, hazard=0.05, seed=seed)
+    trials = bc.simulate(
+        model, subjects=subjects, blocks=BLOCKS, trials=TRIALS, hazard=0.05, seed=seed
+    )
     return model, trials, np.random.default_rng(seed).normal([-2.5, -2], [1, 0.3], (subjects, 2))
 
 
@@ -37,7 +39,10 @@ def _ours(model: bc.Overreaction, trials: bc.Trials, points: np.ndarray) -> Call
 def _plain(model: bc.Overreaction, trials: bc.Trials, points: np.ndarray) -> Callable[[], Any]:
     world, frame = model.world, trials.to_frame()
     table = jnp.log(world.emission.T)
-    data = [jnp.asarray(frame[name].to_numpy().reshape(-1, TRIALS)) for name in ("observation", "response")]
+    data = [
+        jnp.asarray(frame[name].to_numpy().reshape(-1, TRIALS))
+        for name in ("observation", "response")
+    ]
 
     def block(point: jax.Array, observations: jax.Array, responses: jax.Array) -> jax.Array:
         gamma, sigma = jax.nn.sigmoid(point[0]), jnp.exp(point[1])
@@ -68,7 +73,9 @@ def _alone(subjects: int, seed: int) -> Any:
 def measure(seed: int, runs: int = 25) -> Figures:
     work = _work(SUBJECTS, seed)
     ours, plain = _ours(*work), _plain(*work)
-    times = race({"ours": ours, "plain": plain, "tenfold": _ours(*_work(10 * SUBJECTS, seed))}, runs)
+    times = race(
+        {"ours": ours, "plain": plain, "tenfold": _ours(*_work(10 * SUBJECTS, seed))}, runs
+    )
     (values, gradient), expected = ours(), plain()
     np.testing.assert_allclose(values.sum(), expected[0], rtol=1e-5)
     np.testing.assert_allclose(gradient, expected[1], rtol=1e-3, atol=1e-2)

@@ -74,7 +74,9 @@ class WorldFilter(Updater):
     def skip(self, state: FilterState, observation: Tree) -> tuple[FilterState, Output]:
         action = observation.action if isinstance(observation, Evidence) else None
         state = FilterState(self._predict(state, action), state.time + 1)
-        return state, self._output(self.peek(state), jnp.zeros_like(state.time, self.world.prior.dtype))
+        return state, self._output(
+            self.peek(state), jnp.zeros_like(state.time, self.world.prior.dtype)
+        )
 
     def peek(self, state: FilterState) -> Categorical:
         return categorical(state.belief, self.world.values)
