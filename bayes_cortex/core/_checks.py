@@ -117,8 +117,8 @@ def as_key(seed: Seed) -> Key:
     number = count("the seed", seed, least=0)
     if number >= 2**32:
         raise InputError(f"the seed is {number}, but must be below 2**32")
-    key = _seeded(np.uint32(number))
-    return key
+    seeded: Key = _seeded(np.uint32(number))
+    return seeded
 
 
 @jax.jit

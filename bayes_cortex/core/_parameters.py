@@ -80,7 +80,8 @@ def parameters_of(model: Tree) -> dict[str, Leaf]:
     for path, value in jax.tree.leaves_with_path(model):
         if not (isinstance(value, float) or eqx.is_inexact_array(value)):
             continue
-        node, declared = model, {}
+        node = model
+        declared: Mapping[str, Any] = {}
         for key in path:
             if isinstance(key, jax.tree_util.GetAttrKey):
                 fields = getattr(node, "__dataclass_fields__", {})

@@ -44,10 +44,10 @@ def run(
     observations = as_arrays(observations)
     steps = steps_of(observations, 1, mask, observed)
     observations = model._prepare(observations, steps)
-    model._check_length(state, steps)
     key = checks.as_key(key)
     if state is not None:
         _check_state(state, eqx.filter_eval_shape(_start, model, key), ())
+    model._check_length(state, steps)
     return _run(model, state, key, observations, steps)
 
 
@@ -98,10 +98,10 @@ def run_batch(
         )
         steps = Steps((size, steps.shape[1]), mask, observed)
 
-    batch.model._check_length(state, steps)
     key = checks.as_key(key)
     if state is not None:
         _check_state(state, eqx.filter_eval_shape(_start, batch.model, key), (size,))
+    batch.model._check_length(state, steps)
     return _run(batch, state, key, observations, steps)
 
 
@@ -149,7 +149,7 @@ def _may_differ(first: jax.Array, second: jax.Array) -> bool:
 def _check_state(state: Tree, fresh: Tree, batch: tuple[int, ...]) -> None:
     expected = [batch + leaf.shape for leaf in jax.tree.leaves(fresh)]
     found = [np.shape(leaf) for leaf in jax.tree.leaves(state)]
-    if jax.tree.structure(state) != jax.tree.structure(fresh) or found != expected:
+    if len({jax.tree.structure(state), jax.tree.structure(fresh)}) > 1 or found != expected:
         raise checks.InputError(
             f"state does not fit this model: its arrays have shapes {found}, not {expected}; "
             "pass the .state of a trace of the same model and batch size"

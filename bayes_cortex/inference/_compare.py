@@ -169,7 +169,7 @@ def _kfold(
             predicted = logsumexp(terms, axis=0) - np.log(len(terms))
             flat = draws.points.reshape(*draws.points.shape[:2], -1)
             mixed = not (_arviz.convergence(flat)["r_hat"] > 1.05).any()
-            troubled += draws.statistics["diverging"].any() or not mixed
+            troubled += bool(draws.statistics["diverging"].any()) or not mixed
         scores[held_out] = predicted[held_out]
         advance(1)
     doubt = f"The fit did not converge cleanly in {troubled} of {folds} folds."

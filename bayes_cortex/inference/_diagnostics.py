@@ -51,7 +51,7 @@ def of_information(problem: Problem, mode: Mode, subjects: list[Any]) -> Iterato
     covariance = np.linalg.inv(information + 1e-6 * np.eye(information.shape[1]))
     flat = np.diagonal(covariance, axis1=1, axis2=2) > _FLAT_ERROR**2
     for name in problem.space.names:
-        rows = flat[:, np.equal(problem.space.owners, name)].any(axis=1)
+        rows = np.asarray(flat[:, np.equal(problem.space.owners, name)].any(axis=1))
         if rows.any():
             whom = "" if problem.pooling == "partial" else _whom(problem, subjects, rows)
             yield (

@@ -95,7 +95,7 @@ class Study(eqx.Module):
         return jnp.where(self.answered, logs, 0)
 
 
-def lay_out(model: Updater, trials: Trials) -> tuple[Tree, Any]:
+def lay_out(model: Updater, trials: Trials) -> Tree:
     """Check the observations, and return them and the observed flags as [blocks, steps]."""
     observations, observed = trials._observations()
     with trials._naming_rows():
@@ -116,10 +116,12 @@ def study_of(
     responses = np.where(answered, responses, 0)
     # Under a caller's jit, the data is still known, and can still be checked.
     with jax.ensure_compile_time_eval():
+        observations, observed = lay_out(model, trials)
         study = Study(
             model,
             response,
-            *lay_out(model, trials),
+            observations,
+            observed,
             jnp.asarray(trials._by_block(responses), float),
             jnp.asarray(trials._by_block(answered) & (trials._rows >= 0)),
             jnp.asarray(trials._subject_of_block, jnp.int32),

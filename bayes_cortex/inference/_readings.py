@@ -52,7 +52,7 @@ def _tile(batch: Batch, observations: Tree, observed: Tree, read: Reader) -> Rea
 
 
 def _tiled(inputs: tuple[Batch, Tree, Tree], *, read: Reader) -> Readings:
-    batch, observations, observed = inputs
+    batch, observations, _ = inputs
     blocks = len(jax.tree.leaves(observations)[0])
     state = eqx.filter_eval_shape(lambda model: model.init(jax.random.key(0)), batch.model)
     numbers = blocks * sum(leaf.size for leaf in jax.tree.leaves(state))
@@ -75,10 +75,6 @@ def _tiled(inputs: tuple[Batch, Tree, Tree], *, read: Reader) -> Readings:
     return result.reshape(tiles * size, *result.shape[2:])[:blocks]
 
 
-_differentiable = eqx.filter_custom_jvp(_tiled)
-
-
-@_differentiable.def_jvp
 def _jvp(primals: Tree, tangents: Tree, *, read: Reader) -> tuple[Readings, Readings]:
     """Take one forward pass per kind of parameter, not one per parameter.
 
@@ -93,7 +89,7 @@ def _jvp(primals: Tree, tangents: Tree, *, read: Reader) -> tuple[Readings, Read
 
     def push(direction: list[Array]) -> Any:
         def function(leaves: list[Array]) -> Readings:
-            return _tiled(eqx.combine(structure.unflatten(leaves), still), read=read)
+            return _tiled(eqx.combine(jax.tree.unflatten(structure, leaves), still), read=read)
 
         return jax.jvp(function, (leaves,), (direction,))
 
@@ -125,3 +121,7 @@ def _jvp(primals: Tree, tangents: Tree, *, read: Reader) -> tuple[Readings, Read
     ]
     weights = jnp.expand_dims(jnp.concatenate(columns, axis=1).T, range(2, values.ndim))
     return values[0], functools.reduce(jnp.add, map(jnp.multiply, jacobian, weights))
+
+
+_differentiable: Any = eqx.filter_custom_jvp(_tiled)
+_differentiable.def_jvp(_jvp)

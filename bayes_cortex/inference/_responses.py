@@ -90,7 +90,8 @@ class GaussianReport(Response):
         zero = jnp.zeros((), error.dtype)
         _, (last, weight) = jax.lax.scan(step, (zero, zero), (error, answered))
         variance = (1 - weight) * (1 + weight)
-        return -((error - weight * last) ** 2 / variance + jnp.log(variance)) / 2 - constant
+        misfit: Series = (error - weight * last) ** 2 / variance + jnp.log(variance)
+        return -misfit / 2 - constant
 
     def _sample(self, key: Key, readings: Readings) -> Series:
         error = jax.random.normal(key, readings.shape, readings.dtype)
@@ -119,7 +120,7 @@ class SoftmaxChoice(Response):
 
     beta: Scalar = parameter("nonnegative", free=True)
     lapse: Scalar | None = parameter("unit_interval", free=True)
-    over: Literal["mean", "states"] | None = eqx.field(static=True)
+    over: Literal["mean", "states"] | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,

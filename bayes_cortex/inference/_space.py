@@ -132,7 +132,7 @@ def _prior(name: str, leaf: Leaf, given: Any) -> Any:
     ):
         raise InputError(f"the prior of {name} has shape {own}, but {name} has shape {shape}")
     transform = biject_to(given.support)
-    for edge in (-20.0, 20.0):
+    for edge in (-15.0, 15.0):
         try:
             extreme = transform(jnp.full(transform.inverse_shape(shape), edge))
             _parameters.require_support(name, extreme, leaf.support)

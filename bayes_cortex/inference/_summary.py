@@ -19,7 +19,7 @@ from bayes_cortex.inference._space import Space, constrain
 
 def named(problem: Problem, points: np.ndarray, group: np.ndarray | None) -> dict[str, np.ndarray]:
     """Name the quantities in `points`, [..., rows, size], and `group`, [..., 2 * size]."""
-    found = {}
+    found: dict[str, np.ndarray] = {}
     if group is not None:
         mean, log_spread = np.split(group, 2, axis=-1)
         spreads = problem.space.unflatten(np.exp(log_spread))
@@ -53,7 +53,7 @@ def of_draws(
 def of_mode(problem: Problem, mode: Mode, subjects: list[Any], level: float) -> pd.DataFrame:
     """Wald intervals, taken in the unconstrained space so that they stay in range."""
     width, size = float(ndtri((1 + level) / 2)), mode.points.shape[1]
-    found = {}
+    found: dict[str, np.ndarray] = {}
     if mode.group is not None:
         (mean, log_spread), covariance = np.split(mode.group.points, 2, 1), mode.group.covariance
         error = np.sqrt(np.diag(covariance[0])[size:])

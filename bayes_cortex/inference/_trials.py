@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 
 from bayes_cortex.core._checks import EntryError, InputError
 from bayes_cortex.core._steps import as_arrays, leading_shape
-from bayes_cortex.core._types import Tree
+from bayes_cortex.core._types import Numbers, Tree
 
 COLUMNS = ("subject", "block", "trial", "observation", "response")
 
@@ -129,14 +129,14 @@ class Trials:
     @cached_property
     def _subject_of_block(self) -> Int[np.ndarray, " blocks"]:
         codes: np.ndarray = pd.factorize(self._frame["subject"])[0]
-        return codes[self._rows[:, 0]]
+        return np.take(codes, self._rows[:, 0])
 
     @cached_property
     def _scored_blocks(self) -> Bool[np.ndarray, " blocks"]:
         """Whether each block has a response."""
         return np.bincount(self._places[0], ~np.isnan(self._numbers("response"))) > 0
 
-    def _observations(self) -> tuple[Tree, Bool[np.ndarray, " rows"] | None]:
+    def _observations(self) -> tuple[Tree, Numbers]:
         """What models see at each row, and which rows were observed, if not all."""
         column = self._frame["observation"].to_numpy()
         observed = ~np.isnan(column)

@@ -17,7 +17,7 @@ _NAMED_SUBJECTS = 24
 def responses(
     fits: Fit | Mapping[str, Fit], *, subject: Any = None, block: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw what each fit's belief predicts, over the responses of one block (by default the first)."""
+    """Draw each fit's predictions over the responses of one block, by default the first."""
     fits = {type(fits.model).__name__: fits} if isinstance(fits, Fit) else fits
     if not fits:
         raise InputError("fits is empty")
@@ -45,7 +45,7 @@ def _one_block(fit: Fit, subject: Any, block: Any) -> pd.DataFrame:
 
 
 def parameter(fit: Fit, name: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Draw one parameter (by default the first) with 95 % intervals, for each subject and the group."""
+    """Draw one parameter, by default the first, with 95 % intervals for subjects and group."""
     table = fit.summary()
     name = name or str(table.index[0]).replace("_group", "")
     one_of("name", name, *table.index.unique())

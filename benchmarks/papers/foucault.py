@@ -25,16 +25,19 @@ def measure(seed: int) -> Figures:
             response=bc.GaussianReport(rho=0.5),
             method="nuts",
             pooling="partial",
+            warmup=150,
+            draws=500,
             seed=seed,
         )
         print(fit, flush=True)
-        summary = fit.summary()
+        summary, statistics = fit.summary(), fit.to_arviz().sample_stats
         group = summary[summary["subject"].isna()]
         own = group.iloc[0][["estimate", "lower", "upper"]].to_dict() | {
             "group_r_hat": group["r_hat"].max(),
             "group_ess_bulk": group["ess_bulk"].min(),
             "worst_r_hat": summary["r_hat"].max(),
-            "divergences": int(fit.to_arviz().sample_stats["diverging"].sum()),
+            "divergences": int(statistics["diverging"].sum()),
+            "leapfrog_steps": float(statistics["n_steps"].mean()),
             "seconds": time.perf_counter() - start,
         }
         figures |= {f"{name}_{key}": value for key, value in own.items()}

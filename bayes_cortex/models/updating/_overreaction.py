@@ -29,7 +29,7 @@ class Overreaction(WorldFilter):
 
     gamma: Float[Array, "*steps"] = parameter("unit_interval", free=True)
     hazard: Scalar = parameter("unit_interval")
-    _per_step: bool = eqx.field(static=True)
+    _per_step: bool = eqx.field(static=True, default=False)
 
     def __init__(self, world: World, gamma: Numbers, hazard: Numbers = 0.0) -> None:
         self.world = world

@@ -38,7 +38,7 @@ class World(Checked):
     emission: Float[Array, "states symbols"] | None = parameter("simplex")
     transition: Float[Array, "*actions states states"] | None = parameter("simplex")
     values: Vector | None = parameter("real")
-    _sources: Int[Array, "actions states"] | None
+    _sources: Int[Array, "actions states"] | None = None
 
     def __init__(
         self,

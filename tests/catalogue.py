@@ -1,0 +1,84 @@
+"""Every model that the conformance suite runs. A new model adds an entry here."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+import bayes_cortex as bc
+
+
+class Case(NamedTuple):
+    build: Callable  # (a number in (0, 1)) -> a model with that value in a parameter
+    observe: Callable  # (NumPy generator, steps) -> observations
+    smooth: bool = True  # Whether the outputs have a gradient in that parameter.
+
+
+class RunningMean(bc.Updater):
+    """A user's own model: it learns, and has a Gaussian belief."""
+
+    noise: float = bc.parameter("positive", free=True)
+
+    def init(self, key):
+        return jnp.zeros(1), jnp.ones((1, 1))
+
+    def step(self, state, observation):
+        mean, variance = state[0][0], state[1][0, 0]
+        total = variance + self.noise
+        surprise = ((observation - mean) ** 2 / total + jnp.log(2 * jnp.pi * total)) / 2
+        state = state[0] + variance / total * (observation - mean), state[1] * self.noise / total
+        return state, bc.Output(bc.Gaussian(*state), surprise)
+
+    def skip(self, state, observation):
+        return state, bc.Output(bc.Gaussian(*state), jnp.zeros(()))
+
+    def peek(self, state):
+        return bc.Gaussian(*state)
+
+
+def _world(states=3, transition=None, **more):
+    random = np.random.default_rng(1)
+    if transition is not None:
+        transition = random.dirichlet(np.ones(states), transition)
+    return bc.World(
+        random.dirichlet(np.ones(states)),
+        random.dirichlet(np.ones(5), states),
+        transition,
+        values=np.arange(states),
+        **more,
+    )
+
+
+def _symbols(count):
+    return lambda random, steps: random.integers(count, size=steps)
+
+
+def _likelihoods(random, steps):
+    return bc.Evidence(
+        likelihood=random.random((steps, 3)) * (random.random((steps, 3)) < [1, 1, 0.7]),
+        action=random.integers(2, size=steps),
+    )
+
+
+def _moves(random, steps):
+    return bc.Evidence(random.integers(5, size=steps), action=random.integers(2, size=steps))
+
+
+CASES = {
+    "bayes": Case(lambda x: bc.Bayes(_world(transition=3), x), _symbols(5)),
+    "bayes-actions": Case(lambda x: bc.Bayes(_world(transition=(2, 3)), x), _likelihoods),
+    "overreaction": Case(lambda x: bc.Overreaction(bc.tasks.coin(), x, 0.1), _symbols(2)),
+    "overreaction-per-step": Case(
+        lambda x: bc.Overreaction(_world(), x * jnp.linspace(0.1, 1, 12)),
+        lambda random, steps: bc.Evidence(log_likelihood=random.normal(size=(steps, 3))),
+    ),
+    "reset-soft": Case(lambda x: bc.SurpriseReset(_world(), 1 + x, 0.3), _symbols(5)),
+    "reset-hard": Case(
+        lambda x: bc.SurpriseReset(_world(movements=[[1, 2, 0], [0, 2, 1]]), 1 + x),
+        _moves,
+        smooth=False,
+    ),
+    "delta": Case(bc.DeltaRule, _symbols(2)),
+    "users-own": Case(RunningMean, lambda random, steps: random.normal(size=steps)),
+}

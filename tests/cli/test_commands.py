@@ -1,0 +1,111 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray
+
+import bayes_cortex as bc
+from bayes_cortex.cli import main
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    model = bc.Overreaction(bc.tasks.urn(0.7), 0.3)
+    trials = bc.simulate(model, response=bc.GaussianReport(0.02), subjects=2, blocks=2, trials=20)
+    trials.to_frame().assign(Match=0.7).to_csv("study.csv", index=False)
+
+    def call(line):
+        monkeypatch.setattr(sys, "argv", ["bayes-cortex", *line.split()])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return call
+
+
+def test_help_and_version_do_not_import_jax():
+    for flag, expected in (("--help", "compare"), ("--version", bc.__version__)):
+        line = [sys.executable, "-X", "importtime", "-m", "bayes_cortex", flag]
+        result = subprocess.run(line, capture_output=True, text=True, check=True)
+        assert expected in result.stdout
+        assert "jax" not in result.stderr
+
+
+@pytest.mark.parametrize("validity", ["0.7", "match"])
+def test_fit_prints_json(command, validity):
+    status, out, err = command(
+        f"fit study.csv --task urn --validity {validity} --model overreaction --json"
+    )
+    assert (status, err) == (0, "")
+    report = json.loads(out)
+    assert report["parameters"] == pytest.approx({"gamma": 0.3, "sigma": 0.02}, rel=0.15)
+    assert report["trials"] == 80
+
+
+def test_fit_prints_a_row_per_subject(command):
+    status, out, _ = command("--seed 3 fit study.csv --task coin --model delta --pooling none")
+    assert status == 0
+    assert out.count("s2") == 2
+
+
+def test_run_keeps_the_rows_and_their_order(command):
+    Path("in.csv").write_text("trial,observation,note\n2,1,b\n1,1,a\n3,,c\n")
+    assert command("run in.csv --task urn --validity 0.75 --model bayes --out new/out.csv")[0] == 0
+    table = pd.read_csv("new/out.csv")
+    assert table["note"].tolist() == ["b", "a", "c"]
+    np.testing.assert_allclose(table["belief"], [0.9, 0.75, 0.9], rtol=1e-5)
+    np.testing.assert_allclose(np.exp(-table["surprise"]), [0.625, 0.5, 1], rtol=1e-5)
+
+
+def test_compare_writes_its_folder(command):
+    status, out, _ = command(
+        "compare study.csv --task urn --validity 0.7 --model delta --model overreaction "
+        "--warmup 50 --draws 50 --out results"
+    )
+    assert status == 0
+    assert "overreaction predicts better than delta" in out
+    assert {path.name for path in Path("results").iterdir()} == {
+        *("comparison.csv", "estimates.csv", "delta.nc", "overreaction.nc"),
+        *("beliefs.png", "parameters.png", "comparison.png"),
+    }
+    with xarray.open_dataset("results/delta.nc", group="posterior") as posterior:
+        assert posterior["rate"].shape == (4, 50, 2)
+
+
+@pytest.mark.parametrize(
+    ("content", "line", "message"),
+    [
+        ("observation\n1\n2\n", "run", "in.csv, row 3, column 'observation': the value is 2"),
+        ("observation\n1\n", "fit", "in.csv: there is no column 'response'"),
+        ("observation,response\n1,55\n", "fit", "row 2, column 'response': the value is 55"),
+        ("observation,v\n1,1.5\n", "run --task urn --validity v", "row 2, column 'v'"),
+        ("observation\n1\n", "run --task urn", "needs --validity"),
+        ("observation\n1\n", "run --gamma 0.2", "has no --gamma"),
+        ("observation\n1\n", "run --out in.csv", "overwrite"),
+        ("observation\n1\n", "run --model kalman", "kalman"),
+        ("observation,response\n1,0.5\n", "compare", "whole blocks"),
+    ],
+)
+def test_bad_input_gets_one_line_and_writes_nothing(command, content, line, message):
+    Path("in.csv").write_text(content)
+    name, _, flags = line.partition(" ")
+    out = "" if name == "fit" else "--out out"
+    status, printed, err = command(f"{name} in.csv --task coin --model bayes {out} {flags}")
+    assert (status, printed, err.count("\n")) == (2, "", 1)
+    assert message in err
+    assert sorted(path.name for path in Path().iterdir()) == ["in.csv", "study.csv"]
+    assert Path("in.csv").read_text() == content
+
+
+def test_the_demo_compares_its_own_file_and_spares_another(command, monkeypatch):
+    calls = []
+    monkeypatch.setattr("bayes_cortex.cli._commands.compare", lambda file, *_: calls.append(file))
+    assert command("demo --out demo")[0] == command("demo --out demo")[0] == 0
+    assert len(bc.read_trials(calls[0]).subjects) == 6
+    status, _, err = command("demo --out .")
+    assert (status, "holds other data" in err) == (2, True)
