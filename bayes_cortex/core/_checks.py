@@ -128,4 +128,5 @@ def _seeded(number: Any) -> Key:
 
 def as_generator(seed: Seed) -> np.random.Generator:
     """A NumPy generator, for work on the host, that is a function of `seed` alone."""
-    return np.random.default_rng(np.asarray(jax.random.key_data(as_key(seed))))
+    with jax.ensure_compile_time_eval():
+        return np.random.default_rng(np.asarray(jax.random.key_data(as_key(seed))))

@@ -30,7 +30,7 @@ def fit(
     trials: Trials | pd.DataFrame,
     free: Free = None,
     *,
-    response: Response | Literal["report", "choice"] | None = None,
+    response: Response | Literal["report", "choice", "evidence"] | None = None,
     fixed: Iterable[str] = (),
     method: Literal["mle", "map", "nuts"] = "map",
     pooling: Literal["complete", "none", "partial"] = "complete",
@@ -52,7 +52,8 @@ def fit(
             each a NumPyro prior, a NumPyro constraint, or None for the default prior. Without it,
             the model's own parameter is freed. The response's parameters are freed in any case.
         response: `GaussianReport`, `SoftmaxChoice`, or their names. The default is a choice if all
-            responses are 0 or 1, and a report otherwise.
+            responses are 0 or 1, and a report otherwise. With "evidence" no responses are needed:
+            the likelihood is the model's own probability of the observations.
         fixed: Names to hold at their given values after all, such as "sigma".
         method: Maximum likelihood, the maximum of the posterior, or posterior draws.
         pooling: One set of parameters for all subjects, an independent set for each, or a set for
@@ -74,7 +75,7 @@ def fit(
         checks.count("draws", draws, least=4),
         float(target_accept),
     )
-    trials = as_trials(trials)
+    trials = as_trials(trials, response)
     study = study_of(model, trials, response)
     if not np.any(study.answered):
         raise checks.InputError(f"{trials._source}: the column 'response' is empty")

@@ -173,7 +173,7 @@ def log_likelihood(
         parameters: Values for the model or the response, by name. One with a leading axis has a
             row for each of `trials.subjects`.
     """
-    trials = as_trials(trials)
+    trials = as_trials(trials, response)
     study = study_of(model, trials, response)
     values = checked_values(study, trials, parameters or {})
     return trial_log_likelihood(study, values)[trials._places]

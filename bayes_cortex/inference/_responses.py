@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Literal
 
 import equinox as eqx
@@ -170,8 +171,33 @@ class SoftmaxChoice(Response):
         checks.indices("response", responses, _options(reading), "choices")
 
 
+class OwnEvidence(Response):
+    """No response at all: the model is scored on how well it predicts its observations."""
+
+    def _read(self, output: Output) -> Scalar:
+        return output.surprise
+
+    def _log_prob(
+        self, readings: Readings, responses: Series, answered: Bool[Array, " steps"]
+    ) -> Series:
+        return -readings
+
+    def _sample(self, key: Key, readings: Readings) -> Array:
+        raise checks.InputError("'evidence' has no responses to simulate")
+
+    def _expected(self, readings: Readings) -> Series:
+        return jnp.full_like(readings, jnp.nan)
+
+
 def _options(reading: tuple[int, ...]) -> int:
     return reading[0] if reading else 2
+
+
+_NAMED: dict[str, Callable[[], Response]] = {
+    "report": GaussianReport,
+    "choice": SoftmaxChoice,
+    "evidence": OwnEvidence,
+}
 
 
 def as_response(response: Response | str | None, responses: Numbers = None) -> Response:
@@ -181,5 +207,5 @@ def as_response(response: Response | str | None, responses: Numbers = None) -> R
     if response is None and responses is not None:
         binary = np.isin(responses[~np.isnan(responses)], (0, 1)).all()
         response = "choice" if binary else "report"
-    checks.one_of("response", response, "report", "choice")
-    return GaussianReport() if response == "report" else SoftmaxChoice()
+    checks.one_of("response", response, *_NAMED)
+    return _NAMED[str(response)]()

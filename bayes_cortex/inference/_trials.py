@@ -180,5 +180,9 @@ class Trials:
             raise self._error(error.position[0], column, error.cause) from None
 
 
-def as_trials(trials: Trials | pd.DataFrame) -> Trials:
-    return trials if isinstance(trials, Trials) else Trials.from_frame(trials)
+def as_trials(trials: Trials | pd.DataFrame, response: object = None) -> Trials:
+    """Where a model is scored on its own evidence, each observation counts as the response."""
+    trials = trials if isinstance(trials, Trials) else Trials.from_frame(trials)
+    if response != "evidence":
+        return trials
+    return replace(trials, _frame=trials._frame.assign(response=trials._frame["observation"]))
