@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint peers
+.PHONY: demo test lint peers pgmax
 
 demo: $(VENV)/.has-test
 	$(BIN)/bayes-cortex demo --out demo
@@ -16,6 +16,12 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 
 peers: $(VENV)/.has-peers
+
+# PGMax needs an older JAX, and so an environment of its own.
+pgmax:
+	$(PYTHON) -m venv .venv-pgmax
+	.venv-pgmax/bin/pip install --quiet jax==0.6.2 numba typing-extensions
+	.venv-pgmax/bin/pip install --quiet --no-deps pgmax==0.6.1
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=/path/to/python")'

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from bayes_cortex.inference._result import Fit as Fit
     from bayes_cortex.inference._simulate import simulate as simulate
     from bayes_cortex.inference._trials import Trials as Trials
+    from bayes_cortex.models import hierarchy as hierarchy
     from bayes_cortex.models.updating._bayes import Bayes as Bayes
     from bayes_cortex.models.updating._delta import DeltaRule as DeltaRule
     from bayes_cortex.models.updating._evidence import Evidence as Evidence
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
     from bayes_cortex.models.updating._world import World as World
     from bayes_cortex.tables._read import read_trials as read_trials
 
-_SUBMODULES = ("plot", "tasks")
+_SUBMODULES = {"hierarchy": "models.hierarchy", "plot": "plot", "tasks": "tasks"}
 _HOMES = {
     "Categorical": "core._beliefs",
     "Gaussian": "core._beliefs",
@@ -70,7 +71,7 @@ __all__ = [*_SUBMODULES, *_HOMES]
 
 def __getattr__(name: str) -> Any:
     if name in _SUBMODULES:
-        return import_module(f"{__name__}.{name}")
+        return import_module(f"{__name__}.{_SUBMODULES[name]}")
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     if name == "__version__":

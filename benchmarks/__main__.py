@@ -14,6 +14,12 @@ BENCHMARKS = {
     "gradient": "speed.gradient",
     "reference-fits": "papers.reference_fits",
     "foucault": "papers.foucault",
+    "foucault-nuts": "papers.foucault_nuts",
+    "tree": "speed.tree",
+    "pictures": "papers.pictures",
+    "digits": "papers.digits",
+    "htw": "papers.htw",
+    "feedback": "papers.feedback",
 }
 
 

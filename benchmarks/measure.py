@@ -70,3 +70,22 @@ def peer(module: str) -> Any:
     if util.find_spec(module.partition(".")[0]) is None:
         raise UnavailableError(f"{module} is not installed; run `make peers`")
     return import_module(module)
+
+
+def machine_limits() -> tuple[float, float]:
+    """Float32 operations a second in a large matrix product, and bytes a second in a large sum."""
+    import jax.numpy as jnp
+
+    matrix, vector = jnp.ones((2048, 2048)), jnp.ones(2**26)
+    times = race({"product": lambda: matrix @ matrix, "sum": vector.sum}, 5)
+    return 2 * 2048**3 / times["product"].seconds, vector.nbytes / times["sum"].seconds
+
+
+def nearest_neighbour(known: Any, labels: Any, queries: Any) -> Any:
+    """The label of each query's nearest known image, in Euclidean distance."""
+    import numpy as np
+
+    known, queries = (x.reshape(len(x), -1).astype(np.float32) for x in (known, queries))
+    lengths = (known**2).sum(axis=1) / 2
+    parts = np.array_split(queries, len(queries) // 500 + 1)
+    return labels[np.concatenate([(part @ known.T - lengths).argmax(axis=1) for part in parts])]

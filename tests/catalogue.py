@@ -65,6 +65,10 @@ def _moves(random, steps):
     return bc.Evidence(random.integers(5, size=steps), action=random.integers(2, size=steps))
 
 
+def _tree(noise):
+    return bc.tasks.hierarchical_world(2, groups=2, members=2, noise=noise)
+
+
 CASES = {
     "bayes": Case(lambda x: bc.Bayes(_world(transition=3), x), _symbols(5)),
     "bayes-actions": Case(lambda x: bc.Bayes(_world(transition=(2, 3)), x), _likelihoods),
@@ -80,5 +84,9 @@ CASES = {
         smooth=False,
     ),
     "delta": Case(bc.DeltaRule, _symbols(2)),
+    "hierarchy": Case(
+        lambda x: bc.hierarchy.DynamicNetwork(_tree(noise=x), [2, 2]),
+        lambda random, steps: random.integers(4, size=(steps, 2)),
+    ),
     "users-own": Case(RunningMean, lambda random, steps: random.normal(size=steps)),
 }

@@ -1,0 +1,276 @@
+"""Learn a network one level at a time (George 2008, sections 2.3 to 2.6 and 3.5)."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._types import Numbers, Seed
+from bayes_cortex.models.hierarchy import _memorise as memorise
+from bayes_cortex.models.hierarchy._analysis import mutual_information
+from bayes_cortex.models.hierarchy._grouping import related_streams, temporal_groups
+from bayes_cortex.models.hierarchy._layers import Layer, wire
+from bayes_cortex.models.hierarchy._network import Network
+from bayes_cortex.models.hierarchy._node import Node
+from bayes_cortex.models.hierarchy._sequences import Chunks, Sequences, read, rechunk
+
+
+class _Trained(NamedTuple):
+    """A trained level, and its winning groups at every frame of the training data."""
+
+    nodes: list[Node]
+    grid: tuple[int, ...]
+    winners: Int[np.ndarray, "frames nodes"]
+    duration: float
+
+
+class Learner:
+    """Learns a `Network` from sequences, using time as the only supervisor below the top.
+
+    Args:
+        layers: The plan of each level, from the bottom. If more than one node is left after the
+            last, an "auto" layer is repeated, and any other gets one node on top of it.
+        symbols: Whether inputs are whole-number symbols, and not real values.
+        sigma: As in `Network`, as is `noise`.
+        seed: For k-means.
+    """
+
+    def __init__(
+        self,
+        layers: Sequence[Layer],
+        *,
+        symbols: bool = False,
+        sigma: float = 1.0,
+        noise: float = 0.0,
+        seed: Seed = 0,
+    ) -> None:
+        if not layers or not all(isinstance(layer, Layer) for layer in layers):
+            raise checks.InputError("layers must be a list of one or more Layer")
+        if any(layer.patterns for layer in layers[(not symbols) :]):
+            raise checks.InputError("patterns= is for the bottom layer, and for real inputs")
+        self._layers, self._symbols, self._seed = list(layers), symbols, seed
+        self._sensor: dict[str, Any] = {"sigma": sigma, "noise": noise}
+        self._trained: list[_Trained] = []
+        self._lengths: list[int] = []
+        self._shape: tuple[int, ...] = ()
+
+    def fit(self, sequences: Sequences, labels: Numbers = None) -> Self:
+        """Train every level.
+
+        Args:
+            sequences: One array of [frames, ...], a list of them, or a function that returns a new
+                iterator over them each time. They are read a chunk at a time, and only the bottom
+                nodes' labels stay in memory. No transition is counted between two sequences.
+            labels: A class from 0 up for each sequence, or for each frame. The top node's groups
+                are then the classes, which makes it a naive Bayes classifier (section 2.6.1).
+        """
+        self.fit_level(0, sequences, labels)
+        while not self._complete():
+            self.fit_level(len(self._trained), labels=labels)
+        return self
+
+    def fit_level(self, level: int, sequences: Sequences = None, labels: Numbers = None) -> Self:
+        """Train one level, and forget those above it.
+
+        Level 0 takes the sequences. Each other level learns from the winners of the one below
+        (section 2.5.1). Only the top level uses `labels`.
+        """
+        if checks.count("level", level, least=0):
+            self._require(level - 1)
+        if (sequences is None) == (level == 0):
+            raise checks.InputError("level 0, and no other, takes the sequences")
+        if level == len(self._trained) and self._complete():
+            raise checks.InputError(f"there is no level {level}: level {level - 1} is the top")
+        layer = self._layer(level)
+        if level:
+            below = self._trained[level - 1]
+            grid, lengths, shape = below.grid, self._lengths, self._shape
+            chunks: Chunks = partial(rechunk, [below.winners])
+        else:
+            chunks, lengths, shape = read(sequences, self._symbols)
+            grid = shape or (1,)
+        fields, grid = self._wire(layer, grid, chunks, level)
+        teams = [list(range(len(fields)))] if layer.shared else [[n] for n in range(len(fields))]
+        stored, seen = self._memorise(layer, chunks, fields, teams, level)
+
+        first = np.zeros(len(seen), bool)
+        first[np.cumsum(lengths) - lengths] = True
+        is_top = len(fields) == 1 and level + 1 >= len(self._layers)
+        classes = _frame_labels(labels, lengths) if is_top and labels is not None else None
+        if classes is not None:
+            # A coincidence that occurs in two classes is stored once for each.
+            pairs, inverse = np.unique(classes * len(stored[0]) + seen[:, 0], return_inverse=True)
+            classes, seen = pairs // len(stored[0]), inverse[:, None]
+            stored = [stored[0][pairs % len(stored[0])]]
+        # Above the bottom, a level takes a step only when its input changes.
+        steps = first | _changes(seen) if level else np.ones_like(first)
+        memories, winners, duration = _chain(layer, stored, seen, teams, steps, first, classes)
+        nodes = [
+            Node._of(memory, [self._trained[level - 1].nodes[i] for i in field])
+            if level
+            else Node._of(memory, (), field)
+            for memory, field in zip(memories, fields, strict=True)
+        ]
+        self._trained[level:] = [_Trained(nodes, grid, winners, duration)]
+        self._lengths, self._shape = lengths, shape
+        return self
+
+    def nodes(self, level: int) -> list[Node]:
+        return list(self._require(level).nodes)
+
+    def winners(self, level: int) -> Int[np.ndarray, "frames nodes"]:
+        """Each node's winning group at every frame of the training data."""
+        return self._require(level).winners
+
+    @property
+    def network(self) -> Network:
+        """The trained network. Its durations are the chains' mean lengths in the data."""
+        if not self._complete():
+            self._require(len(self._trained))
+        top = self._trained[-1]
+        counts = np.bincount(top.winners[:, 0])
+        return Network(
+            top.nodes[0],
+            counts / counts.sum(),
+            durations=[trained.duration for trained in self._trained],
+            input_shape=self._shape or (1,),
+            **self._sensor,
+        )
+
+    def _require(self, level: int) -> _Trained:
+        if level not in range(len(self._trained)):
+            raise checks.InputError(
+                f"level {level} is not trained; call fit, or fit_level({len(self._trained)}, ...)"
+            )
+        return self._trained[level]
+
+    def _complete(self) -> bool:
+        return len(self._trained) >= len(self._layers) and len(self._trained[-1].nodes) == 1
+
+    def _layer(self, level: int) -> Layer:
+        if level < len(self._layers):
+            return self._layers[level]
+        last = self._layers[-1]
+        return (
+            Layer("auto", last.groups, members=last.members) if last.fan_in == "auto" else Layer()
+        )
+
+    def _wire(self, layer: Layer, grid: tuple[int, ...], chunks: Chunks, level: int) -> Any:
+        fan_in: Any = layer.fan_in
+        if fan_in == "auto":
+            if not (level or self._symbols):
+                raise checks.InputError(
+                    "fan_in='auto' needs symbols; use it above the bottom layer"
+                )
+            clusters = related_streams(mutual_information(np.concatenate(list(chunks()))))
+            fan_in = [np.flatnonzero(clusters == own).tolist() for own in np.unique(clusters)]
+        fields, above = wire(fan_in, grid)
+        if layer.shared and len({len(field) for field in fields}) > 1:
+            raise checks.InputError(
+                f"level {level} is shared, so fan_in {layer.fan_in} must divide the grid {grid}"
+            )
+        if (
+            layer.shared
+            and level
+            and len({id(n._memory) for n in self._trained[level - 1].nodes}) > 1
+        ):
+            raise checks.InputError(f"level {level} is shared, so level {level - 1} must be too")
+        return fields, above
+
+    def _memorise(
+        self,
+        layer: Layer,
+        chunks: Chunks,
+        fields: list[np.ndarray],
+        teams: list[list[int]],
+        level: int,
+    ) -> tuple[list[np.ndarray], memorise.Labels]:
+        """Each team's coincidences, and each node's coincidence at every frame."""
+        reads = [np.stack([fields[node] for node in team]) for team in teams]
+
+        def views(chunk: np.ndarray) -> list[np.ndarray]:
+            return [chunk[:, own].reshape(-1, own.shape[1]) for own in reads]
+
+        catalogues = [memorise.Catalogue() for _ in teams]
+        centres = None
+        if layer.patterns:
+            random = checks.as_generator(self._seed)
+            samples = [memorise.Reservoir(random) for _ in teams]
+            for chunk in chunks():
+                for reservoir, view in zip(samples, views(chunk), strict=True):
+                    reservoir.offer(view)
+            centres = [
+                memorise.k_means(each.shuffled(), layer.patterns, random) for each in samples
+            ]
+        seen = []
+        for chunk in chunks():
+            if centres is None:
+                parts = map(memorise.Catalogue.label, catalogues, views(chunk))
+            else:
+                parts = map(memorise.nearest, centres, views(chunk))
+            seen.append(np.hstack([part.reshape(len(chunk), -1) for part in parts]))
+            if max(map(len, catalogues)) > layer.capacity:
+                raise checks.InputError(
+                    f"level {level} has more than its capacity of {layer.capacity} coincidences; "
+                    "raise it, or use patterns= for noisy input, or fewer groups below"
+                )
+        labels = np.concatenate(seen)
+        if centres is None:
+            return [catalogue.stored for catalogue in catalogues], labels
+        # A centre that is nearest to nothing has no group, and is dropped.
+        for index, team in enumerate(teams):
+            used = np.bincount(labels[:, team].ravel(), minlength=len(centres[index])) > 0
+            centres[index], labels[:, team] = (
+                centres[index][used],
+                (np.cumsum(used) - 1)[labels[:, team]],
+            )
+        return centres, labels
+
+
+def _changes(labels: np.ndarray) -> Bool[np.ndarray, " frames"]:
+    return np.append(True, (labels[1:] != labels[:-1]).any(axis=1))
+
+
+def _chain(
+    layer: Layer,
+    stored: list[np.ndarray],
+    seen: memorise.Labels,
+    teams: list[list[int]],
+    steps: Bool[np.ndarray, " frames"],
+    first: Bool[np.ndarray, " frames"],
+    classes: np.ndarray | None,
+) -> tuple[list[Any], np.ndarray, float]:
+    """Each node's memory; its winning groups; and the mean number of steps in a chain."""
+    winners, graphs, groups = np.empty(seen.shape, np.int32), [], []
+    for team, own in zip(teams, stored, strict=True):
+        graphs.append(memorise.markov_graph(seen[steps][:, team], ~first[steps], len(own)))
+        groups.append(
+            temporal_groups(graphs[-1], layer.groups, layer.members) if classes is None else classes
+        )
+        winners[:, team] = groups[-1][seen[:, team]]
+    # A level's chains restart together: whenever any of its nodes changes group.
+    starts = first | _changes(winners)
+    memories = []
+    for team, own, group, graph in zip(teams, stored, groups, graphs, strict=True):
+        counts, firsts = (
+            np.bincount(x[:, team].ravel(), minlength=len(own)) for x in (seen, seen[starts])
+        )
+        memories += [memorise.memory_of(own, group, counts, firsts, graph)] * len(team)
+    return memories, winners, float(steps.sum() / starts.sum())
+
+
+def _frame_labels(labels: Numbers, lengths: list[int]) -> np.ndarray:
+    labels = np.asarray(checks.indices("labels", labels, sum(lengths), "classes"), np.int64)
+    if labels.shape not in ((len(lengths),), (sum(lengths),)):
+        raise checks.InputError(
+            f"labels has shape {labels.shape}, but there are {len(lengths)} sequences "
+            f"and {sum(lengths)} frames"
+        )
+    if not (counts := np.bincount(labels)).all():
+        raise checks.InputError(
+            f"labels has no example of class {counts.argmin()}; number them from 0"
+        )
+    return np.repeat(labels, lengths) if len(labels) == len(lengths) else labels

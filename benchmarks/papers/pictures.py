@@ -1,0 +1,72 @@
+"""The Pictures problem (George 2008, sections 2.6.1 to 2.6.5) on a 64-4-1 network.
+
+Settings were chosen on distorted images of seed 1001. Refinement is supervised on distorted images
+that the test does not hold, so the nearest neighbour is also scored with those added.
+"""
+
+import time
+
+import jax
+import numpy as np
+
+import bayes_cortex as bc
+from bayes_cortex.models.hierarchy import _movies
+from benchmarks.measure import Figures, nearest_neighbour, own_peak_gb
+
+H = bc.hierarchy
+SCALES = (0.6, 0.75, 0.9, 1.05, 1.25)
+LAYERS = (H.Layer(4, groups=200, shared=True), H.Layer(4, members=20, shared=True))
+
+
+def trained(without: tuple[str, ...] = ()) -> H.ImageClassifier:
+    images, names = bc.tasks.pictures(SCALES)
+    kept = ~np.isin(names, without)
+    return H.ImageClassifier(LAYERS, reach=None, sigma=0.5, mode="pool").fit(
+        images[kept], names[kept]
+    )
+
+
+def everywhere(images: np.ndarray, names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each image at every position."""
+    frames = [_movies.shifted(x, _movies.shifts(x, None).reshape(-1, 2)) for x in images]
+    return np.concatenate(frames), np.repeat(names, [len(each) for each in frames])
+
+
+def _few_shot(seed: int) -> Figures:
+    """Teach three new categories at 10 random positions each, and test them at all the others."""
+    new, random = ("L", "mug", "helicopter"), np.random.default_rng(seed)
+    images, names = bc.tasks.pictures([0.9])
+    frames, names = everywhere(images[np.isin(names, new)], names[np.isin(names, new)])
+    shown = np.concatenate(
+        [random.choice(np.flatnonzero(names == name), 10, False) for name in new]
+    )
+    hidden = ~np.isin(np.arange(len(names)), shown)
+    predicted = trained(without=new).partial_fit(frames[shown], names[shown]).predict(frames)
+    return {
+        f"few_shot_{name}": np.mean(predicted[hidden & (names == name)] == name) for name in new
+    }
+
+
+def measure(seed: int) -> Figures:
+    test_key, refine_key = jax.random.split(jax.random.key(seed))
+    test = bc.tasks.distorted_pictures(188, seed=test_key)
+    extra = bc.tasks.distorted_pictures(100, seed=refine_key)
+    start = time.perf_counter()
+    classifier = trained()
+    figures = {"train_seconds": time.perf_counter() - start, "train_peak_gb": own_peak_gb()}
+    train = everywhere(*bc.tasks.pictures(SCALES))
+    figures |= {
+        "train_images": len(train[1]),
+        "train_accuracy": classifier.score(*train),
+        "test_accuracy": classifier.score(*test),
+        "nearest_neighbour": np.mean(nearest_neighbour(*train, test[0]) == test[1]),
+    }
+    start = time.perf_counter()
+    classifier.set_params(mode="sum").refine(*extra, steps=150, seed=seed)
+    both = map(np.concatenate, zip(train, extra, strict=True))
+    figures |= {
+        "refine_seconds": time.perf_counter() - start,
+        "refined_accuracy": classifier.score(*test),
+        "nearest_neighbour_with_extra": np.mean(nearest_neighbour(*both, test[0]) == test[1]),
+    }
+    return figures | _few_shot(seed) | {"peak_gb": own_peak_gb()}
