@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from bayes_cortex.core._run import run as run
     from bayes_cortex.core._run import run_batch as run_batch
     from bayes_cortex.core._trace import Trace as Trace
+    from bayes_cortex.inference._audit import audit as audit
+    from bayes_cortex.inference._audit_result import Audit as Audit
     from bayes_cortex.inference._compare import compare as compare
     from bayes_cortex.inference._diagnostics import FitWarning as FitWarning
     from bayes_cortex.inference._fit import fit as fit
@@ -28,7 +30,9 @@ if TYPE_CHECKING:
     from bayes_cortex.inference._result import Fit as Fit
     from bayes_cortex.inference._simulate import simulate as simulate
     from bayes_cortex.inference._trials import Trials as Trials
+    from bayes_cortex.models import column as column
     from bayes_cortex.models import hierarchy as hierarchy
+    from bayes_cortex.models import sequence as sequence
     from bayes_cortex.models.updating._bayes import Bayes as Bayes
     from bayes_cortex.models.updating._delta import DeltaRule as DeltaRule
     from bayes_cortex.models.updating._evidence import Evidence as Evidence
@@ -37,7 +41,13 @@ if TYPE_CHECKING:
     from bayes_cortex.models.updating._world import World as World
     from bayes_cortex.tables._read import read_trials as read_trials
 
-_SUBMODULES = {"hierarchy": "models.hierarchy", "plot": "plot", "tasks": "tasks"}
+_SUBMODULES = {
+    "column": "models.column",
+    "hierarchy": "models.hierarchy",
+    "sequence": "models.sequence",
+    "plot": "plot",
+    "tasks": "tasks",
+}
 _HOMES = {
     "Categorical": "core._beliefs",
     "Gaussian": "core._beliefs",
@@ -48,6 +58,8 @@ _HOMES = {
     "run": "core._run",
     "run_batch": "core._run",
     "Trace": "core._trace",
+    "audit": "inference._audit",
+    "Audit": "inference._audit_result",
     "compare": "inference._compare",
     "FitWarning": "inference._diagnostics",
     "fit": "inference._fit",

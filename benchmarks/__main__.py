@@ -20,6 +20,14 @@ BENCHMARKS = {
     "digits": "papers.digits",
     "htw": "papers.htw",
     "feedback": "papers.feedback",
+    "objects": "papers.objects",
+    "audit": "papers.audit",
+    "similarity": "papers.similarity",
+    "column": "speed.column",
+    "sequence": "speed.sequence",
+    "noise": "papers.noise",
+    "posner": "papers.posner",
+    "nab": "papers.nab",
 }
 
 

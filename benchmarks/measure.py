@@ -89,3 +89,31 @@ def nearest_neighbour(known: Any, labels: Any, queries: Any) -> Any:
     lengths = (known**2).sum(axis=1) / 2
     parts = np.array_split(queries, len(queries) // 500 + 1)
     return labels[np.concatenate([(part @ known.T - lengths).argmax(axis=1) for part in parts])]
+
+
+def _take_a_core(cores: Any) -> None:
+    core = cores.get()
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {core})
+
+
+def workers() -> ProcessPoolExecutor:
+    """One process on each core, up to eight, for long runs whose steps are too small to share."""
+    context = multiprocessing.get_context("spawn")
+    known = (
+        os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    )
+    cores, free = sorted(known)[:8], context.Queue()
+    for core in cores:
+        free.put(core)
+    return ProcessPoolExecutor(len(cores), context, _take_a_core, (free,))
+
+
+def with_interval(name: str, values: Any) -> Figures:
+    """The mean of independent values, and its 95 % interval."""
+    import numpy as np
+    from scipy import stats
+
+    mean = np.mean(values)
+    half = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values) if len(values) > 1 else np.nan
+    return {name: mean, f"{name}_lower": mean - half, f"{name}_upper": mean + half}

@@ -1,12 +1,16 @@
 """Every model that the conformance suite runs. A new model adds an entry here."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 import bayes_cortex as bc
+from tests.models.column.worlds import crowded
 
 
 class Case(NamedTuple):
@@ -69,6 +73,56 @@ def _tree(noise):
     return bc.tasks.hierarchical_world(2, groups=2, members=2, noise=noise)
 
 
+def _column():
+    with jax.ensure_compile_time_eval():
+        return crowded()
+
+
+def _similarity(value):
+    with jax.ensure_compile_time_eval():
+        model = bc.column.Similarity(crowded(), 1 - np.eye(4)[::-1], 0.5, chances=2)
+    return eqx.tree_at(lambda m: m.column, model, model.column.replace(location=2 + value))
+
+
+def _touches(random, steps):
+    return bc.column.Touches(random.integers(4, size=steps), random.integers(-1, 2, (steps, 2)))
+
+
+RULE = bc.sequence.Segments(slots=2, synapses=3, new=3, activation=2, matching=2, initial=0.5)
+
+
+def _memory(value):
+    regions = [
+        bc.sequence.Region(cells=2, segments=RULE, feedback=RULE if value is None else None),
+        bc.sequence.Region(cells=2, segments=RULE, pooler=bc.sequence.SpatialPooler(12, 0.25)),
+    ]
+    bias = bc.sequence.Bias(0.3 if value is None else value)
+    return bc.sequence.SequenceMemory(bc.sequence.Categories(3, 12, 3), regions, bias=bias)
+
+
+@functools.cache
+def _trained(precision):
+    model = _memory(None)
+    return bc.sequence.Relaxed(model, bc.run(model, np.arange(30) % 3).state)
+
+
+def _relaxed_memory(value):
+    with jax.core.eval_context():
+        model = _trained(jnp.zeros(()).dtype)
+    return eqx.tree_at(lambda m: m.bias.active, model, jnp.asarray(value, float))
+
+
+def _detector():
+    region = bc.sequence.Region(cells=2, segments=RULE)
+    return bc.sequence.Detector(
+        bc.sequence.SequenceMemory(bc.sequence.Scalars(24, 3, bins=4), region)
+    )
+
+
+def _drifting(rate):
+    return bc.World([0.3, 0.7], [[0.9, 0.1], [0.2, 0.8]], [[1 - rate, rate], [0.1, 0.9]])
+
+
 CASES = {
     "bayes": Case(lambda x: bc.Bayes(_world(transition=3), x), _symbols(5)),
     "bayes-actions": Case(lambda x: bc.Bayes(_world(transition=(2, 3)), x), _likelihoods),
@@ -88,5 +142,14 @@ CASES = {
         lambda x: bc.hierarchy.DynamicNetwork(_tree(noise=x), [2, 2]),
         lambda random, steps: random.integers(4, size=(steps, 2)),
     ),
+    "column": Case(lambda x: _column().replace(location=2 + x), _touches, smooth=False),
+    "column-relaxed": Case(lambda x: _column().replace(location=2 + x, temperature=0.5), _touches),
+    "similarity": Case(_similarity, _touches, smooth=False),
+    "sequence": Case(_memory, _symbols(3), smooth=False),
+    "sequence-relaxed": Case(_relaxed_memory, _symbols(3)),
+    "detector": Case(
+        lambda x: _detector(), lambda random, steps: random.normal(size=steps), smooth=False
+    ),
+    "predictor": Case(lambda x: bc.sequence.Predictor(_drifting(x)), _symbols(2)),
     "users-own": Case(RunningMean, lambda random, steps: random.normal(size=steps)),
 }

@@ -29,6 +29,7 @@ def plain(outputs):
     fields = dict(vars(outputs))
     belief = fields.pop("belief")
     spread = belief.probs if isinstance(belief, bc.Categorical) else belief.cov
+    fields = {name: getattr(value, "probs", value) for name, value in fields.items()}
     return fields | {"spread": spread, "mean": belief.mean}
 
 

@@ -113,9 +113,9 @@ def compare(
 @app.command()
 def run(
     file: flags.File,
-    task: flags.TaskFlag,
-    model: flags.ModelFlag,
+    model: flags.RunnerFlag,
     out: Annotated[Path, typer.Option(help="The CSV to write.")],
+    task: flags.OptionalTask = None,
     low: flags.Low = Setup.low,
     high: flags.High = Setup.high,
     points: flags.Points = Setup.points,
@@ -130,9 +130,15 @@ def run(
     """Write each row with a model's belief and surprise.
 
     Unless they are given, hazard is 0, gamma 0.1, threshold 1 and rate 0.1.
+
+    With --model sequence, FILE has columns timestamp and value, and needs no other flag. Each row
+    gets its prediction, surprise and anomaly (0 to 1).
     """
     setup = Setup(task, low, high, points, validity, temperature, hazard, gamma, threshold, rate)
-    _work().run(file, setup, model, out)
+    if model == "sequence":
+        _work().run_stream(file, setup, out)
+    else:
+        _work().run(file, setup, flags.Model(model), out)
 
 
 @app.command()
@@ -141,8 +147,10 @@ def demo(
     out: Annotated[Path, typer.Option(help="The folder to write.")] = Path("bayes-cortex-demo"),
     seed: flags.Seed = None,
 ) -> None:
-    """Simulate a small study, write it as a CSV, and compare the models on it."""
-    _work().demo(out, _seed(context, seed))
+    """Audit a cortical column. Then simulate a small study, and compare the models on it."""
+    from bayes_cortex.cli import _demo
+
+    _demo.demo(out, _seed(context, seed))
 
 
 def main() -> None:

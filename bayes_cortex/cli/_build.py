@@ -17,6 +17,8 @@ _DEFAULTS: dict[Model, dict[str, float]] = {
 
 
 def load(file: Path, setup: Setup) -> tuple[bc.Trials, bc.World]:
+    if setup.task is None:
+        raise bc.InputError("this model needs --task coin or --task urn")
     if setup.task is Task.COIN:
         if setup.validity is not None:
             raise bc.InputError("--validity belongs to --task urn")

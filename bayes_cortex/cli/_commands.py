@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit
 
 import bayes_cortex as bc
 from bayes_cortex.cli import _build, _report
-from bayes_cortex.cli._options import Fitting, Method, Model, Pooling, Scoring, Setup, Task
+from bayes_cortex.cli._options import Fitting, Method, Model, Pooling, Scoring, Setup
 from bayes_cortex.inference._compare import require_blocks
 from bayes_cortex.inference._likelihood import lay_out
+from bayes_cortex.tables._series import read_series
 from bayes_cortex.tables._write import staged, write_csv
 
 
@@ -56,44 +56,25 @@ def run(file: Path, setup: Setup, name: Model, out: Path) -> None:
     outputs = {"belief": traces.belief.mean, "surprise": traces.surprise}
     if name is Model.SURPRISE_RESET:
         outputs |= {"gate": traces.gate, "assumption_held": traces.assumption_held}
-    table = trials.to_frame()
-    for column, values in outputs.items():
-        if column in table:
-            raise bc.InputError(f"{file}: there is a column {column!r} already; rename it")
-        table[column] = np.asarray(values)[trials._places]
+    rows = {column: np.asarray(values)[trials._places] for column, values in outputs.items()}
+    _write_beside(trials.to_frame(), rows, file, out)
+
+
+def run_stream(file: Path, setup: Setup, out: Path) -> None:
+    for flag, default in vars(Setup(None, temperature=0.0)).items():
+        if getattr(setup, flag) != default:
+            raise bc.InputError(f"--model sequence has no --{flag}")
+    table = read_series(file)
+    _refuse_to_overwrite(file, [out])
+    _write_beside(table, dict(bc.sequence.detect(table["value"]).items()), file, out)
+
+
+def _write_beside(table: Any, columns: dict[str, Any], file: Path, out: Path) -> None:
+    for name in columns.keys() & set(table):
+        raise bc.InputError(f"{file}: there is a column {name!r} already; rename it")
     with staged(out.parent) as folder:
-        write_csv(table, folder / out.name)
+        write_csv(table.assign(**columns), folder / out.name)
     print(f"Wrote {len(table)} rows to {out}")
-
-
-def demo(out: Path, seed: int) -> None:
-    setup, typical = Setup(Task.COIN, low=0.1, high=0.9, points=16), 0.2
-    gamma = expit(np.random.default_rng(seed).normal(logit(typical), 0.5, size=6))
-    model = bc.Overreaction(bc.tasks.coin(setup.low, setup.high, setup.points), typical)
-    trials = bc.simulate(
-        model,
-        response=bc.GaussianReport(sigma=0.05),
-        parameters={"gamma": gamma},
-        subjects=len(gamma),
-        blocks=8,
-        trials=25,
-        hazard=0.05,
-        seed=seed,
-    )
-    file = out / "study.csv"
-    text = trials.to_frame().drop(columns="state").round(3).to_csv(index=False, lineterminator="\n")
-    if file.is_file() and file.read_bytes() != text.encode():
-        raise bc.InputError(f"{file}: holds other data; remove it, or choose another --out")
-    with staged(out) as folder:
-        (folder / file.name).write_bytes(text.encode())
-    how = Fitting(Method.NUTS, Pooling.PARTIAL, warmup=125, draws=400, seed=seed)
-    print(
-        f"Simulated {len(gamma)} subjects who overreact, with gamma near {typical}, in {file}.\n\n"
-        f"$ bayes-cortex compare {file} --task coin --low {setup.low} --high {setup.high} --points "
-        f"{setup.points} --warmup {how.warmup} --draws {how.draws} --seed {seed} --out {out}\n",
-        flush=True,
-    )
-    compare(file, setup, list(Model), how, None, 5, out)
 
 
 def _refuse_to_overwrite(file: Path, targets: list[Path]) -> None:

@@ -20,6 +20,10 @@ class Model(StrEnum):
     DELTA = "delta"
 
 
+# What `run` takes: any of the models, or the sequence memory.
+Runner = StrEnum("Runner", {**{model.name: model.value for model in Model}, "SEQUENCE": "sequence"})  # type: ignore[misc]
+
+
 class Method(StrEnum):
     MLE = "mle"
     MAP = "map"
@@ -51,7 +55,9 @@ File = Annotated[
 ]
 Seed = Annotated[int | None, typer.Option(min=0, max=2**32 - 1, help="Seed of all randomness.")]
 
-TaskFlag = Annotated[Task, _option("Task", "A coin of unknown bias, or one of two urns.")]
+_TASK = _option("Task", "A coin of unknown bias, or one of two urns.")
+TaskFlag = Annotated[Task, _TASK]
+OptionalTask = Annotated[Task | None, _TASK]
 Low = Annotated[float, _option("Task", "The coin's lowest bias.")]
 High = Annotated[float, _option("Task", "The coin's highest bias.")]
 Points = Annotated[int, _option("Task", "The number of biases considered.", min=2, max=100_000)]
@@ -60,6 +66,9 @@ Validity = Annotated[
 ]
 
 ModelFlag = Annotated[Model, _option("Model", "The updater.")]
+RunnerFlag = Annotated[
+    Runner, _option("Model", "The updater, or a memory for a stream of numbers.")
+]
 Hazard = Annotated[float | None, _option("Model", "Chance per trial that the state is redrawn.")]
 Gamma = Annotated[float | None, _option("Model", "The weight of overreaction.")]
 Threshold = Annotated[float | None, _option("Model", "The surprise, in nats, that resets.")]
@@ -83,7 +92,7 @@ Draws = Annotated[int, _option("Fit", "Draws per chain.", min=4)]
 class Setup:
     """The task and the values of the models' parameters."""
 
-    task: Task
+    task: Task | None
     low: float = 0.0
     high: float = 1.0
     points: int = 40

@@ -55,6 +55,10 @@ class Categorical(eqx.Module):
         return f"Categorical(probs={self.probs})"
 
 
+class LeadingCategorical(Categorical):
+    """A belief over the first states of a twin's world. The twin's other states have none."""
+
+
 class Gaussian(eqx.Module):
     """A multivariate normal distribution."""
 

@@ -94,13 +94,27 @@ def indices(name: str, value: Numbers, size: int, kind: str) -> Int[Array, "..."
         if not wide or array.view(f"u{array.itemsize}").max() >= size:
             good = (array >= 0) & (array < size) & (array == np.floor(array))
             require(name, array, good, f"{kind} are whole numbers from 0 to {size - 1}")
-    return jnp.asarray(value, dtype=jnp.int32)
+    with jax.ensure_compile_time_eval():  # Known indices stay known under jit.
+        return jnp.asarray(value, dtype=jnp.int32)
+
+
+def whole(name: str, values: Numbers, least: int, beyond: int, rule: str) -> Int[Array, "..."]:
+    if not is_traced(values):
+        array = np.asarray(values)
+        good = (array >= least) & (array < beyond) & (array == np.floor(array))
+        require(name, array, good, rule)
+    return jnp.asarray(values, jnp.int32)
 
 
 def count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name} is {value!r}, but must be a whole number, at least {least}")
     return int(value)
+
+
+def at_most(name: str, value: float, limit: float, meaning: str) -> None:
+    if value > limit:
+        raise InputError(f"{name} is {value:g}, but cannot exceed {meaning}, {limit:g}")
 
 
 def one_of(name: str, value: object, *options: object) -> None:

@@ -12,7 +12,7 @@ from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Categorical, Gaussian
 from bayes_cortex.core._parameters import Checked
 from bayes_cortex.core._steps import Steps
-from bayes_cortex.core._types import Flag, Key, Tree
+from bayes_cortex.core._types import Flag, Key, Tree, Vector
 
 
 class Output(eqx.Module):
@@ -65,6 +65,12 @@ class Updater(Checked):
 
         return jax.tree.map(prepare, observations)
 
+    def _terms(
+        self, belief: Vector, started: Flag, observation: Tree
+    ) -> tuple[Vector, Vector] | None:
+        """The log prior that a log belief leads to, and the log likelihood, for `audit`."""
+        return None
+
     def _check_length(self, state: Tree, steps: Steps) -> None:
         """Refuse a run that is too long for the model. `state` is None at a fresh start."""
 
@@ -83,3 +89,23 @@ class Updater(Checked):
     def _restore(self, state: Tree) -> Tree:
         """Undo `_shortcut`."""
         return state
+
+
+class LargeUpdater(Updater):
+    """A model whose state is too large to copy at each step.
+
+    It handles masks itself, where others have the driver choose between two whole states. A batch
+    runs its sequences in turn, because `jax.vmap` would turn every loop into such a choice.
+    """
+
+    @abc.abstractmethod
+    def _advance(
+        self, state: Tree, observation: Tree, real: Flag, observed: Flag
+    ) -> tuple[Tree, Output]:
+        """One step. Where it is not `real`, the state must come back as it was."""
+
+    def step(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
+        return self._advance(state, observation, jnp.ones((), bool), jnp.ones((), bool))
+
+    def skip(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
+        return self._advance(state, observation, jnp.ones((), bool), jnp.zeros((), bool))

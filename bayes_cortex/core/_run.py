@@ -9,10 +9,10 @@ import numpy as np
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _parameters
-from bayes_cortex.core._contract import Updater
+from bayes_cortex.core._contract import LargeUpdater, Updater
 from bayes_cortex.core._scan import Batch, scan
 from bayes_cortex.core._steps import Steps, as_arrays, pad, steps_of
-from bayes_cortex.core._trace import Trace
+from bayes_cortex.core._trace import Source, Trace
 from bayes_cortex.core._types import Flag, Key, Numbers, Seed, Tree
 
 
@@ -162,9 +162,15 @@ def _start(model: Updater, key: Key) -> Tree:
 
 def _run(model: Updater | Batch, state: Tree, key: Key, observations: Tree, steps: Steps) -> Trace:
     """Take the model's shortcut if it is known to be exact, which under tracing it cannot be."""
-    state, quick, exact = _begin(model, state, key, observations)
+    source = Source(model, observations, steps.observed, resumed=state is not None)
+    quick = exact = None
+    # `_begin` would copy a state that it is given.
+    if state is None or not isinstance(
+        model.model if isinstance(model, Batch) else model, LargeUpdater
+    ):
+        state, quick, exact = _begin(model, state, key, observations)
     take = exact is not None and not checks.is_traced(exact) and bool(exact)
-    return _finish(model, quick if take else state, observations, steps)
+    return _finish(model, quick if take else state, observations, steps)._remember(source)
 
 
 @eqx.filter_jit

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from bayes_cortex.core._contract import Output, Updater
+from bayes_cortex.core._contract import LargeUpdater, Output, Updater
 from bayes_cortex.core._parameters import replace
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Flag, Key, Tree
@@ -33,15 +33,20 @@ def advance(
     model: Updater, state: Tree, observation: Tree, real: Flag | None, observed: Flag | None
 ) -> tuple[Tree, Output]:
     """One step, which may be padding (not `real`) or not `observed`."""
-    result = model.step(state, observation)
-    if observed is not None:
-        result = select(observed, result, model.skip(state, observation))
+    if isinstance(model, LargeUpdater):
+        flags = (jnp.ones((), bool) if flag is None else flag for flag in (real, observed))
+        after, output = model._advance(state, observation, *flags)
+    else:
+        after, output = model.step(state, observation)
+        if observed is not None:
+            after, output = select(observed, (after, output), model.skip(state, observation))
+        after = after if real is None else select(real, after, state)
     if real is not None:
-        belief = model.peek(state)
-        idle = jax.tree.map(jnp.zeros_like, result[1])
-        idle = eqx.tree_at(lambda o: o.belief, idle, result[1].belief if belief is None else belief)
-        result = select(real, result, (state, idle))
-    return result
+        belief = model.peek(after if isinstance(model, LargeUpdater) else state)
+        idle = jax.tree.map(jnp.zeros_like, output)
+        idle = eqx.tree_at(lambda o: o.belief, idle, output.belief if belief is None else belief)
+        output = select(real, output, idle)
+    return after, output
 
 
 def scan(model: Updater, state: Tree, observations: Tree, steps: Steps) -> tuple[Tree, Output]:
@@ -60,8 +65,13 @@ class Batch(eqx.Module):
 
     def map(self, function: Callable[..., Any], *batched: Tree) -> Any:
         """Apply `function(model, *row)` to each sequence's model and row of `batched`."""
-        return jax.vmap(lambda values, *row: function(replace(self.model, values), *row))(
-            self.varying, *batched
+
+        def one(row: Tree) -> Any:
+            return function(replace(self.model, row[0]), *row[1:])
+
+        rows = self.varying, *batched
+        return (
+            jax.lax.map(one, rows) if isinstance(self.model, LargeUpdater) else jax.vmap(one)(rows)
         )
 
     def init(self, keys: Key) -> Tree:
@@ -84,6 +94,12 @@ class Batch(eqx.Module):
             state, output = advance(model, state, *now)
             return state, keep(output)
 
+        inputs = observations, steps.mask, steps.observed
+        if isinstance(self.model, LargeUpdater):
+            return self.map(  # type: ignore[no-any-return]
+                lambda model, *row: jax.lax.scan(partial(step, model), *row), states, inputs
+            )
+
         lanes = self.model._takes_lanes(states) and all(x.ndim == 1 for x in self.varying.values())
 
         def sweep(states: Tree, inputs: Tree) -> tuple[Tree, Tree]:
@@ -99,7 +115,6 @@ class Batch(eqx.Module):
             states, kept = jax.lax.scan(step_lanes, _move(states, 0, -1), _move(inputs, 0, -1))
             return _move(states, -1, 0), _move(kept, -1, 0)
 
-        inputs = observations, steps.mask, steps.observed
         outline = jax.eval_shape(sweep, states, inputs)[1]
         sizes = [x.size * x.dtype.itemsize for x in jax.tree.leaves((inputs, outline))]
         if sum(sizes) < _LARGE_BYTES:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,10 +14,31 @@ from jaxtyping import Array, Bool, Float
 from bayes_cortex.core._beliefs import Categorical
 from bayes_cortex.core._checks import is_traced
 from bayes_cortex.core._contract import Output
+from bayes_cortex.core._scan import Batch
 from bayes_cortex.core._types import Tree
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class Source(NamedTuple):
+    """The run that a trace came from."""
+
+    model: Any  # An Updater, or a Batch.
+    observations: Tree
+    observed: Bool[Array, "*steps"] | None
+    resumed: bool
+
+    def as_batch(self) -> Source:
+        if isinstance(self.model, Batch):
+            return self
+        rows = jax.tree.map(lambda leaf: leaf[None], (self.observations, self.observed))
+        return Source(Batch(self.model, {}), rows[0], rows[1], self.resumed)
+
+    def pick(self, sequences: slice, steps: int | None = None) -> Source:
+        varying = {name: value[sequences] for name, value in self.model.varying.items()}
+        rows = jax.tree.map(lambda x: x[sequences, :steps], (self.observations, self.observed))
+        return Source(Batch(self.model.model, varying), rows[0], rows[1], self.resumed)
 
 
 class Trace(eqx.Module):
@@ -38,6 +59,14 @@ class Trace(eqx.Module):
     log_evidence: Float[Array, "*sequences"]
     mask: Bool[Array, "*steps"] | None
 
+    # Not a field: a transformation drops it, where a leaf would be copied for every sequence.
+    _source: ClassVar[Source | None] = None
+
+    def _remember(self, source: Source | None) -> Trace:
+        if not is_traced(self.log_evidence):
+            object.__setattr__(self, "_source", source)
+        return self
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "outputs":
             raise AttributeError(name)
@@ -57,11 +86,11 @@ class Trace(eqx.Module):
             raise TypeError("only a batch has sequences; index a field, as in trace.surprise[0]")
         index = range(len(self))[index]
         one: Trace = jax.tree.map(lambda leaf: leaf[index], self)
-        if one.mask is None or one.mask.ndim > 1 or is_traced(one.mask):
-            return one
-        length = np.flatnonzero(one.mask).max(initial=-1) + 1
-        outputs, mask = jax.tree.map(lambda leaf: leaf[:length], (one.outputs, one.mask))
-        return Trace(outputs, one.state, one.log_evidence, mask)
+        if one.mask is not None and one.mask.ndim == 1 and not is_traced(one.mask):
+            length = np.flatnonzero(one.mask).max(initial=-1) + 1
+            outputs, mask = jax.tree.map(lambda leaf: leaf[:length], (one.outputs, one.mask))
+            one = Trace(outputs, one.state, one.log_evidence, mask)
+        return one._remember(self._source and self._source.pick(slice(index, index + 1), len(one)))
 
     def to_frame(self) -> pd.DataFrame:
         """One row per real step: the belief, and each output that is one number a step."""

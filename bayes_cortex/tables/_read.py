@@ -39,7 +39,9 @@ def read_table(path: Path, needed: str) -> pd.DataFrame:
     lines = io.StringIO(_decode(path), newline=None).readlines()
     first, delimiter = _find_header(path, lines, needed)
     records = _records(path, lines[first:], delimiter, first)
-    header = [name.lower() if name.lower() in COLUMNS else name for name in next(records)[1]]
+    header = [
+        name.lower() if name.lower() in (*COLUMNS, needed) else name for name in next(records)[1]
+    ]
     width = max(index for index, name in enumerate(header) if name) + 1
     rows = {}
     for line, cells in records:
@@ -105,7 +107,7 @@ def _typed(cells: pd.Series, name: str, decimal_comma: bool) -> pd.Series:
     try:
         return pd.to_numeric(numbers)
     except (ValueError, OverflowError):
-        return numbers if name in COLUMNS else cells.mask(numbers.isna())
+        return numbers if name in (*COLUMNS, "value") else cells.mask(numbers.isna())
 
 
 def _plain(cell: str, decimal_comma: bool) -> str | None:

@@ -62,7 +62,7 @@ def _contours(network: H.Network, random: np.random.Generator) -> Figures:
         if len(lines) > 1:
             gap, real = random.choice(lines, 2, replace=False)
             images.append(image.copy())
-            images[-1].reshape(8, 4, 8, 4)[gap // 8, :, gap % 8] = 0
+            images[-1].flat[network.node(0, gap).inputs] = 0
             across = np.flatnonzero((patterns == patterns[labels[gap]].T).all(axis=(1, 2)))[0]
             cells.append([(gap, labels[gap]), (real, labels[real]), (gap, across)])
     probs, (nodes, columns) = (

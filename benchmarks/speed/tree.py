@@ -98,7 +98,9 @@ def _graph_of(network: H.Network, logs: np.ndarray) -> Graph:
 def _race(name: str, network: H.Network, logs: Any, graph: Graph, runs: int) -> Figures:
     ours = race({name: lambda: H.marginals(network, log_likelihood=logs)}, 3 * runs)[name]
     theirs, beliefs = _pgmax(graph, runs), H.marginals(network, log_likelihood=logs)
-    found = {"x": np.concatenate([belief.probs for belief in beliefs.coincidences[::-1]], axis=1)}
+    found = {}
+    if "x" in graph.variables:
+        found["x"] = np.concatenate([each.probs for each in beliefs.coincidences[::-1]], axis=1)
     for height in range(len(network.shape)):
         found |= {
             f"c{height}": beliefs.coincidences[height].probs,

@@ -104,8 +104,38 @@ def test_bad_input_gets_one_line_and_writes_nothing(command, content, line, mess
 
 def test_the_demo_compares_its_own_file_and_spares_another(command, monkeypatch):
     calls = []
-    monkeypatch.setattr("bayes_cortex.cli._commands.compare", lambda file, *_: calls.append(file))
+    monkeypatch.setattr("bayes_cortex.cli._demo.compare", lambda file, *_: calls.append(file))
     assert command("demo --out demo")[0] == command("demo --out demo")[0] == 0
     assert len(bc.read_trials(calls[0]).subjects) == 6
+    audits = pd.read_csv("demo/audit.csv")
+    assert audits["total_variation"][0] < audits["total_variation"][1] < 0.2
     status, _, err = command("demo --out .")
     assert (status, "holds other data" in err) == (2, True)
+
+
+def test_a_stream_gets_predictions_and_anomalies_online(command):
+    values = np.tile([1e9, 1e9 + 1, 1e9 + 4], 100).astype(object)
+    values[[5, 250]] = "", 1e9 + 40
+    table = pd.DataFrame(
+        {"timestamp": pd.date_range("2020", periods=300, freq="h"), "Value": values}
+    )
+    table.to_csv("long.csv", index=False)
+    table[:200].to_csv("short.csv", index=False)
+    for name in ("long", "short"):
+        assert command(f"run {name}.csv --model sequence --out {name}-out.csv")[0] == 0
+    long, short = pd.read_csv("long-out.csv"), pd.read_csv("short-out.csv")
+    pd.testing.assert_frame_equal(long[:200], short)
+    assert list(long) == ["timestamp", "value", "prediction", "surprise", "anomaly"]
+    assert np.flatnonzero(long["anomaly"][50:] > 0.5).tolist() == [200]
+    assert (long["prediction"] - long["value"])[100:250].abs().max() < 0.3
+    assert long["surprise"][5] == 0
+
+    table[::-1].to_csv("reversed.csv", index=False)
+    Path("bad.csv").write_text("timestamp,value\n1,2\n2,n.a.\n")
+    for line, cause in {
+        "reversed.csv": "newest row is first",
+        "bad.csv": "row 3, column 'value': 'n.a.' is not a number",
+        "long.csv --task coin": "has no --task",
+    }.items():
+        status, _, err = command(f"run {line} --model sequence --out never.csv")
+        assert (status, cause in err, Path("never.csv").exists()) == (2, True, False)

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core._types import Numbers, Tree
+from bayes_cortex.core._types import Flag, Numbers, Tree
+from bayes_cortex.models._fusion import apart
 from bayes_cortex.models.hierarchy._level import Mode
 from bayes_cortex.models.hierarchy._network import Network
 
@@ -19,8 +20,8 @@ from bayes_cortex.models.hierarchy._network import Network
 # it returns has the lanes last.
 Kernel = Callable[..., Tree]
 
-_NUMBERS_AT_ONCE = 500_000
-_FEWEST_LANES, _MOST_LANES = 32, 256
+_NUMBERS_AT_ONCE, _BLOCK = 500_000, 128
+_FEWEST_LANES, _MOST_LANES = 16, 256
 
 
 def positive_levels(network: Network) -> tuple[int, ...]:
@@ -62,6 +63,20 @@ def over_inputs(
     return _map(kernel, network, data, data.shape[:-rank], inputs is None, mode, settings)
 
 
+def _lanes_first(array: Array, always: Flag) -> Array:
+    """Transpose. XLA would read a large array once for each lane, so that goes block by block."""
+    *shape, lanes = array.shape
+    if array.size <= _NUMBERS_AT_ONCE:
+        return jnp.moveaxis(array, -1, 0)
+
+    def within_blocks(array: Array) -> Array:
+        rows = jnp.pad(array.reshape(-1, lanes), [(0, -math.prod(shape) % _BLOCK), (0, 0)])
+        return rows.reshape(-1, _BLOCK, lanes).swapaxes(1, 2)
+
+    rows = apart(always, within_blocks, array).swapaxes(0, 1).reshape(lanes, -1)
+    return rows[:, : math.prod(shape)].reshape(lanes, *shape)
+
+
 @eqx.filter_jit
 def _map(
     kernel: Kernel,
@@ -82,7 +97,7 @@ def _map(
         part = jnp.moveaxis(jax.lax.dynamic_slice_in_dim(data, start, lanes), 0, -1)
         bottom = part.astype(network.prior.dtype) if is_likelihood else network._sense(part)
         result = kernel(network, weights, bottom, mode, *settings)
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
+        return jax.tree.map(lambda leaf: _lanes_first(leaf, network.levels[0]._always), result)
 
     def write(chunk: Array, results: Tree) -> Tree:
         # The last chunk overlaps the one before it, so that nothing has to be padded.

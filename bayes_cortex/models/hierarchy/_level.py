@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, Int
 
 from bayes_cortex.core import _logspace as logspace
 from bayes_cortex.core._parameters import Checked, parameter
-from bayes_cortex.core._types import Numbers
+from bayes_cortex.core._types import Flag, Numbers
+from bayes_cortex.models._fusion import apart
 from bayes_cortex.models.hierarchy import _rows as rows
 from bayes_cortex.models.hierarchy._node import Chains, Memory
 from bayes_cortex.models.hierarchy._rows import RowIndex, Rows
@@ -85,6 +86,10 @@ class Level(Checked):
         return max(size[0] for size in self._sizes)
 
     @property
+    def _always(self) -> Flag:
+        return self._group[0, 0] >= 0
+
+    @property
     def _groups(self) -> int:
         return max(size[1] for size in self._sizes)
 
@@ -109,8 +114,17 @@ class Level(Checked):
 
     def _likelihood(self, below: Flat) -> Rows:
         """Eq. A.2. The last row of `below` is zero, and stands in for absent children."""
-        factors = (rows.flat_take(below, index) for index in self._child_rows(len(below) - 1))
-        return functools.reduce(jnp.add, factors)
+
+        def total(below: Flat, indices: list[Array]) -> Rows:
+            return functools.reduce(jnp.add, (rows.flat_take(below, index) for index in indices))
+
+        indices = self._child_rows(len(below) - 1)
+        # Left to itself, XLA writes out each child's factor before it adds them.
+        return (
+            apart(self._always, total, below, indices)
+            if len(indices) > 2
+            else total(below, indices)
+        )
 
     def _to_states(self, per_coincidence: Rows) -> Rows:
         if self._layout == "partition":

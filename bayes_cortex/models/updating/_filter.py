@@ -10,7 +10,7 @@ from bayes_cortex.core._checks import InputError
 from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._scan import select
 from bayes_cortex.core._steps import Steps
-from bayes_cortex.core._types import Flag, Index, Key, Scalar, Tree
+from bayes_cortex.core._types import Flag, Index, Key, Scalar, Tree, Vector
 from bayes_cortex.core._weights import LinearWeights, LogWeights, Weights
 from bayes_cortex.models.updating._evidence import Evidence, as_evidence
 from bayes_cortex.models.updating._world import World
@@ -90,6 +90,12 @@ class WorldFilter(Updater):
             prior = jnp.expand_dims(self.world.prior, range(1, 1 + started.ndim))
             belief = belief.mix(type(belief).of(prior), jnp.where(started, hazard, 0))
         return belief
+
+    def _terms(self, belief: Vector, started: Flag, observation: Tree) -> tuple[Vector, Vector]:
+        start = LogWeights.of(self.world.prior)
+        held = select(started, LogWeights(belief.astype(start.log_probs.dtype)), start)
+        prior = self._predict(FilterState(held, started.astype(jnp.int32)), observation.action)
+        return prior.log_probs, self.world._likelihood(LogWeights, observation)[0].log_probs
 
     def _prepare(self, observations: Tree, steps: Steps) -> Evidence:
         return self.world._prepare(observations, steps)

@@ -99,7 +99,7 @@ def test_the_limits_of_gamma_and_hazard():
 @pytest.mark.parametrize(("edge", "step"), [(0.0, 1e-8), (1.0, -1e-8)])
 def test_the_gradient_at_an_edge_is_the_one_sided_derivative(model, edge, step, float64):
     def evidence(value):
-        return bc.run(model(COIN, value), FLIPS).log_evidence
+        return bc.run(model(bc.tasks.coin(points=9), value), FLIPS).log_evidence
 
     expected = (evidence(edge + step) - evidence(edge)) / step
     assert jax.grad(evidence)(edge) == pytest.approx(float(expected), rel=1e-4)

@@ -1,0 +1,88 @@
+"""The two parts of the demonstration: a column that is audited, and a study that is fitted."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+import bayes_cortex as bc
+from bayes_cortex.cli._commands import compare
+from bayes_cortex.cli._options import Fitting, Method, Model, Pooling, Setup, Task
+from bayes_cortex.tables._write import staged, write_csv
+
+_TOUCHES, _SWAP, _HAZARD = 12, 6, 0.05
+_FIGURES = ("total_variation", "support_agreement", "implied_gamma")
+
+
+def demo(out: Path, seed: int) -> None:
+    setup, typical = Setup(Task.COIN, low=0.1, high=0.9, points=16), 0.2
+    gamma = expit(np.random.default_rng(seed).normal(logit(typical), 0.5, size=6))
+    model = bc.Overreaction(bc.tasks.coin(setup.low, setup.high, setup.points), typical)
+    trials = bc.simulate(
+        model,
+        response=bc.GaussianReport(sigma=0.05),
+        parameters={"gamma": gamma},
+        subjects=len(gamma),
+        blocks=8,
+        trials=25,
+        hazard=0.05,
+        seed=seed,
+    )
+    file = out / "study.csv"
+    text = trials.to_frame().drop(columns="state").round(3).to_csv(index=False, lineterminator="\n")
+    if file.is_file() and file.read_bytes() != text.encode():
+        raise bc.InputError(f"{file}: holds other data; remove it, or choose another --out")
+    with staged(out) as folder:
+        (folder / file.name).write_bytes(text.encode())
+        audit_a_column(folder, seed)
+    print(f"The figure is {out / 'touches.png'}, and the table {out / 'audit.csv'}.\n")
+
+    how = Fitting(Method.NUTS, Pooling.PARTIAL, warmup=125, draws=400, seed=seed)
+    print(
+        f"Simulated {len(gamma)} subjects who overreact, with gamma near {typical}, in {file}.\n\n"
+        f"$ bayes-cortex compare {file} --task coin --low {setup.low} --high {setup.high} --points "
+        f"{setup.points} --warmup {how.warmup} --draws {how.draws} --seed {seed} --out {out}\n",
+        flush=True,
+    )
+    compare(file, setup, list(Model), how, None, 5, out)
+
+
+def audit_a_column(folder: Path, seed: int) -> None:
+    from matplotlib.figure import Figure
+
+    objects = bc.tasks.objects(12, features=4, seed=seed)
+    episode = bc.tasks.touches(objects, steps=_TOUCHES, swap_at=_SWAP, seed=seed)
+    touches, twin = episode.touches[0], bc.column.Twin(objects)
+    evidence = twin.evidence(touches)
+    column = bc.run(bc.column.Column(objects, seed=seed), touches)
+    reset = bc.run(bc.SurpriseReset(twin.world, math.inf), evidence)
+    exact = bc.run(bc.Bayes(twin.world, _HAZARD), evidence)
+
+    audits = {
+        ("column", "Definition 5.1"): bc.audit(column, reset),
+        ("column", "exact Bayes"): bc.audit(column, exact),
+        ("Definition 5.1", "exact Bayes"): bc.audit(reset, exact),
+    }
+    table = pd.DataFrame({pair: each.summary()["estimate"] for pair, each in audits.items()}).T
+    table = table.rename_axis(["beliefs", "reference"]).reset_index()
+    write_csv(table, folder / "audit.csv")
+    shown = table[["beliefs", "reference", *_FIGURES]].round(3)
+    print(
+        f"A cortical column knows {len(objects)} objects. It touches one {_SWAP} times, and then "
+        f"another takes its place.\nExact Bayes expects such a swap with hazard {_HAZARD}.\n\n"
+        f"{shown.to_string(index=False, float_format='{:z.3f}'.format)}\n\n"
+        f"The column against Definition 5.1: {audits['column', 'Definition 5.1'].sentence}"
+    )
+
+    figure = Figure((11, 3.4), layout="constrained")
+    panels = {
+        "Column of cells": column.objects,
+        "Definition 5.1": twin.by_object(reset.belief),
+        f"Exact Bayes, hazard {_HAZARD}": twin.by_object(exact.belief),
+    }
+    for ax, (title, belief) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        bc.plot.beliefs(belief, truth=episode.objects[0], ax=ax)
+        ax.set(title=title, xlabel="touch (dots: the true object)", ylabel="object")
+    figure.savefig(folder / "touches.png", dpi=110)

@@ -1,0 +1,95 @@
+"""Thresholds fitted by gradient through the relaxed column."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._parameters import require_support
+from bayes_cortex.core._progress import progress
+from bayes_cortex.core._run import run_batch
+from bayes_cortex.core._steps import steps_of
+from bayes_cortex.core._types import Numbers, Scalar, Seed
+from bayes_cortex.models.column._column import Column
+from bayes_cortex.models.column._objects import Touches
+from bayes_cortex.models.column._settings import ceilings
+
+FREE = ("feedforward", "lateral", "feedback", "location", "prediction")
+
+
+def fit_thresholds(
+    column: Column,
+    touches: Touches,
+    objects: Numbers,
+    *,
+    free: Sequence[str] = FREE,
+    temperature: float = 0.5,
+    iterations: int = 60,
+    batch: int = 32,
+    rate: float = 0.2,
+    seed: Seed = 0,
+) -> Column:
+    """Return a hard column whose thresholds give the true object the most belief.
+
+    Adam climbs the relaxed column's mean belief in the true object, keeping each threshold within
+    its limits. The thresholds are then rounded.
+
+    Args:
+        column: Its thresholds are the start.
+        touches: [episodes, steps, ...].
+        objects: [episodes, steps] or [episodes]: the index of the object being touched.
+        free: The thresholds to fit.
+        temperature: Of the relaxation, in cells.
+        iterations: Gradient steps.
+        batch: Episodes in each.
+        rate: The first step size, in cells. It decays to zero.
+        seed: For the choice of episodes.
+    """
+    import optax
+
+    for name in free:
+        checks.one_of("a free threshold", name, *FREE)
+    for name, value in {"temperature": temperature, "rate": rate}.items():
+        require_support(name, checks.floats(name, value, 0), "positive")
+    steps = steps_of(touches, 2, None, None)
+    touches = column._prepare(touches, steps)
+    truth = checks.indices("objects", objects, len(column.objects), "objects")
+    if truth.shape != steps.shape[:1]:
+        checks.require_shape("objects", truth, steps.shape, "one for each episode, or each touch")
+    truth = jnp.broadcast_to(truth.reshape(len(truth), -1), steps.shape)
+
+    relaxed, random = column.replace(temperature=temperature), checks.as_generator(seed)
+    limits = ceilings(
+        column.sizes, column.columns, np.ceil(float(column.thresholds.recognition) - 0.5)
+    )
+    values = {name: getattr(column.thresholds, name) for name in free}
+    optimiser = optax.adam(
+        optax.cosine_decay_schedule(rate, checks.count("iterations", iterations))
+    )
+    state, size = optimiser.init(values), min(checks.count("batch", batch), len(truth))
+    with progress("Fitting thresholds", iterations) as advance:
+        for _ in range(iterations):
+            rows = random.choice(len(truth), size, replace=False)
+            updates, state = optimiser.update(
+                _slope(values, relaxed, touches[rows], truth[rows]), state
+            )
+            values = {
+                name: jnp.clip(values[name] + updates[name], 1, limits[name][0]) for name in free
+            }
+            advance(1)
+    rounded: dict[str, Any] = {name: round(float(value)) for name, value in values.items()}
+    return column.replace(temperature=0, **rounded)
+
+
+@eqx.filter_jit
+@jax.grad
+def _slope(
+    values: dict[str, Any], column: Column, touches: Touches, truth: Int[Array, "episodes steps"]
+) -> Scalar:
+    probs = run_batch(column.replace(**values), touches).objects.probs
+    return -jnp.take_along_axis(probs, truth[..., None], axis=-1).mean()

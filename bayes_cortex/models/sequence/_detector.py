@@ -1,0 +1,137 @@
+"""Anomalies in a stream of numbers."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._beliefs import Categorical
+from bayes_cortex.core._contract import LargeUpdater, Output
+from bayes_cortex.core._progress import progress
+from bayes_cortex.core._run import run
+from bayes_cortex.core._scan import select
+from bayes_cortex.core._steps import Steps
+from bayes_cortex.core._types import Flag, Key, Numbers, Scalar, Tree
+from bayes_cortex.models._dendrites import Segments
+from bayes_cortex.models.sequence._encoders import Scalars
+from bayes_cortex.models.sequence._memory import MemoryState, SequenceMemory
+from bayes_cortex.models.sequence._region import Region
+from bayes_cortex.models.sequence._stream import Stream, as_stream
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Time constants in steps: of the average of bursting, of its record, and of the last alarm.
+_SMOOTHING, _RECORD, _ECHO = 3, 1000, 30
+# An alarm must be this many times the fading last one.
+_LOUDER = 4
+# The excess bursting, and the growth of the range, that each give an anomaly of one half.
+_BURSTING, _GROWTH = 0.085, 0.0075
+_CHUNK = 1024
+
+
+class Alarm(NamedTuple):
+    bursting: Scalar
+    record: Scalar
+    echo: Scalar
+
+
+class DetectorOutput(Output):
+    prediction: Float[Array, "*steps"]
+    bursting: Float[Array, "*steps"]
+    anomaly: Float[Array, "*steps"]
+
+
+class Detector(LargeUpdater):
+    """A memory of numbers that also says how unprecedented each one is.
+
+    `anomaly`, from 0 to 1, rises when the recent share of bursting mini-columns passes its own
+    fading record, or when a value widens the range seen so far. Above 0.5 is an alarm. It is 0 for
+    a while after an alarm, unless the cause is far stronger. `prediction` is the median of the
+    belief *before* the value, and `belief`, `surprise` and `bursting` are the memory's.
+
+    Args:
+        memory: One with a `Scalars` encoder. The default is small, and learns in one showing.
+    """
+
+    memory: SequenceMemory
+
+    def __init__(self, memory: SequenceMemory | None = None) -> None:
+        if memory is None:
+            quick = {"initial": 0.5, "decrement": 0.02, "punishment": 0.005}
+            rule = Segments(synapses=24, new=14, activation=8, matching=6, **quick)  # type: ignore[arg-type]
+            memory = SequenceMemory(Scalars(512, 16, resolution=6), Region(cells=8, segments=rule))
+        if not isinstance(memory, SequenceMemory) or not isinstance(memory.encoder, Scalars):
+            raise checks.InputError(
+                f"memory must be a SequenceMemory of Scalars, not {memory!r:.60}"
+            )
+        self.memory = memory
+
+    def init(self, key: Key) -> tuple[MemoryState, Alarm]:
+        return self.memory.init(key), Alarm(*jnp.zeros(3))
+
+    def _advance(
+        self, state: tuple[MemoryState, Alarm], observation: Tree, real: Flag, observed: Flag
+    ) -> tuple[tuple[MemoryState, Alarm], DetectorOutput]:
+        before, old = state
+        after, output = self.memory._advance(before, observation, real, observed)
+        seen = real & observed & ~jnp.isnan(as_stream(observation).values)
+        narrow, wide = (
+            x.moment.encoders[0].high / 2 - x.moment.encoders[0].low / 2 for x in (before, after)
+        )
+        growth = (wide - narrow) / jnp.where(wide > 0, wide, 1)
+
+        bursting = old.bursting + (output.bursting - old.bursting) / _SMOOTHING
+        record, echo = old.record * math.exp(-1 / _RECORD), old.echo * math.exp(-1 / _ECHO)
+        size = jnp.maximum((bursting - record) / _BURSTING, jnp.minimum(growth / _GROWTH, _LOUDER))
+        anomaly = jnp.where(seen & (size > _LOUDER * echo), size / (1 + size), 0)
+        alarm = select(
+            seen, Alarm(bursting, jnp.maximum(record, bursting), jnp.maximum(echo, size)), old
+        )
+
+        values = self.memory._classes(before.moment.encoders).values
+        assert values is not None
+        median = values[(jnp.exp(before.moment.readout.logs).cumsum() < 0.5).sum()]
+        return (after, alarm), DetectorOutput(
+            output.belief, output.surprise, median, output.bursting, anomaly
+        )
+
+    def peek(self, state: tuple[MemoryState, Alarm]) -> Categorical:
+        return self.memory.peek(state[0])
+
+    def _prepare(self, observations: Tree, steps: Steps) -> Stream:
+        return self.memory._prepare(observations, steps)
+
+
+def detect(values: Numbers) -> pd.DataFrame:
+    """Run the default `Detector` over a series, and give `prediction`, `surprise` and `anomaly`.
+
+    No row depends on a later one. NaN is a missing value, which has neither surprise nor anomaly,
+    and there is no prediction until a value has been seen.
+    """
+    import pandas as pd
+
+    series = np.asarray(checks.numeric("values", values), float)
+    if series.ndim != 1 or not len(series):
+        raise checks.InputError(f"values have shape {series.shape}, but need one number per step")
+    checks.require("values", series, ~(abs(series) > 1e38), "must lie within 1e38 of 0, or be NaN")
+    first = np.isnan(series).argmin()
+    # Float32 then keeps the digits of small changes in a large value.
+    origin = np.nan_to_num(series[first])
+    padded = np.pad(series - origin, (0, -len(series) % _CHUNK), constant_values=np.nan)
+    model, state, parts = Detector(), None, []
+    with progress("Reading the stream", len(padded)) as advance:
+        for chunk in padded.reshape(-1, _CHUNK):
+            trace = run(model, chunk, state=state)
+            state = trace.state
+            parts.append(np.column_stack([trace.prediction, trace.surprise, trace.anomaly]))
+            advance(_CHUNK)
+    table = np.concatenate(parts, dtype=float)[: len(series)] + np.array([origin, 0, 0])
+    table[: first + 1 if np.isfinite(series[first]) else None, 0] = np.nan
+    index = values.index if isinstance(values, pd.Series) else None
+    return pd.DataFrame(table, index=index, columns=["prediction", "surprise", "anomaly"])

@@ -1,0 +1,386 @@
+"""A sequence memory of one region or many, as an updater."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._beliefs import Categorical
+from bayes_cortex.core._contract import LargeUpdater, Output
+from bayes_cortex.core._parameters import Checked, parameter
+from bayes_cortex.core._scan import select
+from bayes_cortex.core._steps import Steps, array_module
+from bayes_cortex.core._types import Flag, Index, Key, Numbers, Scalar, Seed, Tree
+from bayes_cortex.models._bitsets import first_members, pack_all
+from bayes_cortex.models._dendrites import Activity
+from bayes_cortex.models._words import unpack
+from bayes_cortex.models.sequence._encoders import Classes, Encoder, Patterns
+from bayes_cortex.models.sequence._pooler import Input, PoolerState
+from bayes_cortex.models.sequence._readout import Readout
+from bayes_cortex.models.sequence._region import Cells, Layer, Region, Synapses
+from bayes_cortex.models.sequence._stream import Stream, as_stream
+
+# Feedback carries up to this many times the usual number of active mini-columns.
+_FEEDBACK_ROOM = 5
+PARTS = ("pooler", "lateral", "feedback")
+
+
+class Bias(Checked):
+    """What each cause adds to a cell's output under predictive bias (Cowley et al., Algorithm 3).
+
+    Args:
+        active: For being active.
+        sequence: For being predicted by a sequence segment.
+        feedback: For being predicted by feedback.
+        duration: For each of up to five steps of unbroken lateral prediction.
+    """
+
+    active: Scalar = parameter("nonnegative", free=True)
+    sequence: Scalar = parameter("nonnegative", free=True)
+    feedback: Scalar = parameter("nonnegative", free=True)
+    duration: Scalar = parameter("nonnegative", free=True)
+
+    def __init__(
+        self,
+        active: Numbers = 0.25,
+        sequence: Numbers = 0.25,
+        feedback: Numbers = 0.25,
+        duration: Numbers = 0.05,
+    ) -> None:
+        self.active, self.sequence = (
+            checks.floats("active", active, 0),
+            checks.floats("sequence", sequence, 0),
+        )
+        self.feedback = checks.floats("feedback", feedback, 0)
+        self.duration = checks.floats("duration", duration, 0)
+
+    def _weights(self) -> Float[Array, " 4"]:
+        return jnp.stack([self.active, self.sequence, self.feedback, self.duration])
+
+    def __repr__(self) -> str:
+        return f"Bias({self.active}, {self.sequence}, {self.feedback}, {self.duration})"
+
+
+class Moment(NamedTuple):
+    """The small part of the state, which changes at every step."""
+
+    cells: tuple[Cells, ...]
+    encoders: tuple[Tree, Tree]
+    readout: Readout
+    time: Index
+
+
+class MemoryState(NamedTuple):
+    poolers: tuple[PoolerState | None, ...]
+    synapses: tuple[Synapses, ...]
+    moment: Moment
+
+
+class MemoryOutput(Output):
+    bursting: Float[Array, "*steps"]
+    predicted: Bool[Array, "*steps columns"]
+    columns: tuple[Int[Array, "*steps active"], ...]
+    overflow: Bool[Array, "*steps"]
+
+
+class SequenceMemory(LargeUpdater):
+    """Learns sequences online, in one region or a stack of them (Cowley et al., Algorithm 2).
+
+    `belief` is over the *next* symbol or bin of values. It is a softmax, learned online, of the
+    share of each class's mini-columns that sequence segments predict. `surprise` is -log of what
+    the last belief gave to what came. The output also has:
+
+    - `bursting`: the share of the first region's active mini-columns that was not predicted;
+    - `predicted`: its mini-columns that sequence segments predict next;
+    - `columns`: for each region, its active mini-columns, padded with -1;
+    - `overflow`: true where local inhibition or feedback had more mini-columns than room.
+
+    At an unobserved step the mini-columns stay silent, so what follows has no lateral context.
+
+    Args:
+        encoder: `Categories`, `Scalars` or `Periodic`, whose codes are the first region's
+            mini-columns; or `Patterns`, for its pooler.
+        regions: From the bottom up. The default is one temporal memory.
+        bias: `Bias()` for HTM-PB. With None, regions send Boolean output (HTM-B).
+        context: A second encoder for `Stream.context`, whose mini-columns join the first's.
+        room: The most mini-columns that `Stream.columns` may list, if more than a code has.
+        seed: For the poolers' first synapses.
+    """
+
+    encoder: Encoder | Patterns
+    context: Encoder | None
+    bias: Bias | None
+    _layers: tuple[Layer, ...] = eqx.field(static=True)
+    _learns: Bool[Array, "levels parts"]
+    _awake: Index
+    _seed: Int[Array, ""]
+
+    def __init__(
+        self,
+        encoder: Encoder | Patterns,
+        regions: Region | Sequence[Region] | None = None,
+        *,
+        bias: Bias | None = None,
+        context: Encoder | None = None,
+        room: int | None = None,
+        seed: Seed = 0,
+    ) -> None:
+        plans = [regions or Region()] if not isinstance(regions, Sequence) else list(regions)
+        kinds = {"encoder": Encoder | Patterns, "context": Encoder | None, "bias": Bias | None}
+        for name, value in {"encoder": encoder, "context": context, "bias": bias}.items():
+            if not isinstance(value, kinds[name]):
+                raise checks.InputError(f"{name} cannot be {value!r:.60}")
+        if not plans or not all(isinstance(plan, Region) for plan in plans):
+            raise checks.InputError(f"regions must be one Region or more, but is {regions!r:.60}")
+        self.encoder, self.context, self.bias = encoder, context, bias
+        self._layers = _stack(encoder, context, plans, room)
+        self._learns = jnp.ones((len(plans), len(PARTS)), bool)
+        self._awake = jnp.asarray(len(plans), jnp.int32)
+        self._seed = jnp.asarray(checks.as_generator(seed).integers(2**31), jnp.int32)
+
+    @property
+    def regions(self) -> tuple[Region, ...]:
+        return tuple(layer.plan for layer in self._layers)
+
+    def learning(self, on: bool = True, *, poolers: bool | None = None) -> "SequenceMemory":
+        """The same model with learning on or off. `poolers` overrides that for the poolers."""
+        parts = [on if poolers is None else poolers, on, on]
+        return self._staged(
+            np.tile(np.array(parts, bool), (len(self._layers), 1)), len(self._layers)
+        )
+
+    def _staged(self, learns: Any, awake: int) -> "SequenceMemory":
+        values = jnp.asarray(learns, bool), jnp.asarray(awake, jnp.int32)
+        staged: SequenceMemory = eqx.tree_at(lambda m: (m._learns, m._awake), self, values)
+        return staged
+
+    def reset(self, state: MemoryState) -> MemoryState:
+        """Forget the sequence in progress, and nothing that was learned."""
+        return state._replace(moment=self._rested(state.moment))
+
+    def cells(self, state: MemoryState, level: int = 0) -> dict[str, Bool[Array, "columns cells"]]:
+        """A region's `active` cells, and those predicted by `sequence`, `lateral` or `feedback`."""
+        checks.one_of("level", level, *range(len(self._layers)))
+        now, size = state.moment.cells[level], self._layers[level].plan.cells
+        masks = now.active, now.expected, now.streaks[0], now.fed_back
+        names = "active", "sequence", "lateral", "feedback"
+        return {
+            name: unpack(x, size).reshape(-1, size) for name, x in zip(names, masks, strict=True)
+        }
+
+    def segments(self, state: MemoryState) -> int:
+        """The number of segments in use, in all regions."""
+        pools = (pool for each in state.synapses for pool in (*each.lateral, each.feedback) if pool)
+        return sum(int(np.count_nonzero(pool.stamps)) for pool in pools)
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{layer.columns} x {layer.plan.cells}" for layer in self._layers)
+        return (
+            f"SequenceMemory({type(self.encoder).__name__}, regions of {sizes}, bias={self.bias})"
+        )
+
+    def _classes(self, encoders: tuple[Tree, Tree]) -> Classes:
+        if isinstance(self.encoder, Encoder):
+            return self.encoder._classes(encoders[0])
+        columns = jnp.arange(self._layers[0].columns, dtype=jnp.int32)
+        return Classes(columns[:, None], columns, None)
+
+    @property
+    def _size(self) -> int:
+        """The mini-columns that stand for values."""
+        return self.encoder.size if isinstance(self.encoder, Encoder) else self._layers[0].columns
+
+    def init(self, key: Key) -> MemoryState:
+        shapes = [getattr(self.encoder, "shape", ()), *map(_cell_grid, self._layers[:-1])]
+        keys = jax.random.split(jax.random.key(self._seed), len(shapes))
+        poolers = tuple(
+            layer.plan.pooler and layer.plan.pooler.init(shape, each)
+            for layer, shape, each in zip(self._layers, shapes, keys, strict=True)
+        )
+        encoders = self.encoder._init(), None if self.context is None else self.context._init()
+        readout = Readout.of(self._classes(encoders), self._size)
+        moment = Moment(
+            tuple(x.rest() for x in self._layers), encoders, readout, jnp.zeros((), jnp.int32)
+        )
+        return MemoryState(poolers, tuple(layer.init() for layer in self._layers), moment)
+
+    def _rested(self, moment: Moment) -> Moment:
+        nothing = jnp.zeros(self._size, bool)
+        readout = moment.readout.forecast(self._classes(moment.encoders), nothing, jnp.ones(()))
+        return moment._replace(cells=tuple(x.rest() for x in self._layers), readout=readout)
+
+    def _columns(self, encoders: tuple[Tree, Tree], stream: Stream) -> tuple[Tree, Array]:
+        assert isinstance(self.encoder, Encoder)
+        bottom, (first, code) = self._layers[0], self.encoder._encode(encoders[0], stream.values)
+        if stream.columns is not None:
+            code = jnp.where(stream.columns < 0, bottom.columns, stream.columns).astype(jnp.int32)
+        second = None
+        if self.context is not None and stream.context is not None:
+            second, more = self.context._encode(encoders[1], stream.context)
+            code = jnp.concatenate([code, more + self.encoder.size])
+        return (first, second), jnp.pad(
+            code, (0, bottom.active - len(code)), constant_values=bottom.columns
+        )
+
+    def _advance(
+        self, state: MemoryState, observation: Tree, real: Flag, observed: Flag
+    ) -> tuple[MemoryState, MemoryOutput]:
+        stream, old = jax.tree.map(jnp.asarray, as_stream(observation)), state.moment
+        seen = real & observed & ~jnp.isnan(stream.values).any()
+        if stream.reset is not None:
+            old = select(stream.reset.astype(bool), self._rested(old), old)
+        encoders, inputs = old.encoders, Input.of(jnp.where(seen, stream.values, 0))
+        if isinstance(self.encoder, Encoder):
+            encoders, columns = self._columns(encoders, stream)
+            encoders = select(seen, encoders, old.encoders)
+            columns = jnp.where(seen, columns, self._layers[0].columns)
+
+        poolers, synapses, cells, listed, shares = [], [], [], [], []
+        overflow = jnp.zeros((), bool)
+        for level, layer in enumerate(self._layers):
+            learns, pooler, heard = self._learns[level] & seen, state.poolers[level], None
+            if layer.plan.pooler and pooler:
+                pooler, columns, full = layer.plan.pooler._step(pooler, inputs, learns[0])
+                overflow |= full
+            if layer.apical and layer.above:
+                heard, full = _axons(old.cells[level + 1], *layer.above)
+                overflow |= full
+            new = layer.step(
+                state.synapses[level], old.cells[level], columns, heard, old.time, learns[1:]
+            )
+            for kept, part in zip((synapses, cells, shares), new, strict=True):
+                kept.append(part)  # type: ignore[attr-defined]
+            poolers.append(pooler)
+            listed.append(columns)
+            if layer.above:
+                weights = None if self.bias is None else jax.lax.stop_gradient(self.bias._weights())
+                inputs = layer.output(
+                    old.cells[level], cells[level], weights, level + 1 < self._awake
+                )
+
+        won = jnp.zeros(self._layers[0].columns).at[listed[0]].set(1, mode="drop")
+        target = jnp.where(seen, self._target(old.encoders, stream.values, won), 0)
+        predicted = cells[0].expected > 0
+        readout = old.readout.learn(target, self._learns[0, 1])
+        readout = readout.forecast(self._classes(encoders), predicted[: self._size], shares[0])
+        moment = select(real, Moment(tuple(cells), encoders, readout, old.time + 1), state.moment)
+        state = MemoryState(tuple(poolers), tuple(synapses), moment)
+        shown = (
+            jnp.where(x < layer.columns, x, -1)
+            for x, layer in zip(listed, self._layers, strict=True)
+        )
+        surprise = (target * -old.readout.logs).sum()
+        return state, MemoryOutput(
+            self.peek(state), surprise, shares[0], predicted, tuple(shown), overflow
+        )
+
+    def _target(self, encoders: tuple[Tree, Tree], value: Array, won: Array) -> Array:
+        if isinstance(self.encoder, Encoder):
+            count = len(self._classes(encoders).kinds)
+            return jax.nn.one_hot(self.encoder._class(encoders[0], value), count, dtype=float)
+        return won / jnp.maximum(won.sum(), 1)
+
+    def peek(self, state: MemoryState) -> Categorical:
+        values = self._classes(state.moment.encoders).values
+        return Categorical(log_probs=state.moment.readout.logs, values=values)
+
+    def _prepare(self, observations: Tree, steps: Steps) -> Stream:
+        stream, bottom = as_stream(observations), self._layers[0]
+        shape = (*steps.shape, *getattr(self.encoder, "shape", ()))
+        checks.require_shape("observations", stream.values, shape, "one value per step")
+        values = steps.without_unseen(stream.values)
+        xp = array_module(values)
+        missing = xp.isnan(values)
+        checked = self.encoder._checked(
+            xp.where(missing, 0, values) if values.dtype.kind == "f" else values
+        )
+        values = (
+            jnp.where(missing, jnp.nan, checked.astype(float))
+            if values.dtype.kind == "f"
+            else checked
+        )
+
+        context, reset, columns = stream.context, stream.reset, stream.columns
+        if (context is None) != (self.context is None):
+            raise checks.InputError(
+                "give Stream(context=...) exactly when the model has a context encoder"
+            )
+        for name, given in {"context": context, "reset": reset}.items():
+            if given is not None:
+                checks.require_shape(name, given, steps.shape, "one per step")
+        if self.context is not None:
+            context = self.context._checked(steps.without_unseen(context))
+            if not checks.is_traced(context):
+                checks.require("context", context, ~np.isnan(context), "must be a number")
+        if columns is not None:
+            columns = self._checked_columns(steps.without_unseen(columns, -1), steps, bottom)
+        reset = None if reset is None else jnp.asarray(steps.without_padding(reset), bool)
+        return Stream(values, context=context, reset=reset, columns=columns)
+
+    def _checked_columns(self, columns: Any, steps: Steps, bottom: Layer) -> Array:
+        if not isinstance(self.encoder, Encoder):
+            raise checks.InputError("Stream(columns=...) cannot stand in for a pooler's output")
+        checks.require_shape(
+            "columns", columns, (*steps.shape, columns.shape[-1]), "a list per step"
+        )
+        room = bottom.active - (0 if self.context is None else self.context.active)
+        checks.at_most(
+            "the length of a list of columns", columns.shape[-1], room, "the model's room"
+        )
+        if not checks.is_traced(columns):
+            ordered = np.sort(columns, axis=-1)
+            single = (np.diff(ordered, axis=-1) > 0) | (ordered[..., 1:] < 0)
+            checks.require("columns, in order,", ordered[..., 1:], single, "is listed twice")
+        rule = f"mini-columns are whole numbers from 0 to {self._size - 1}, or -1"
+        return checks.whole("columns", columns, -1, self._size, rule)
+
+
+def _axons(above: Cells, size: int, room: int) -> tuple[Activity, Flag]:
+    """The mini-columns above that are active or predicted next (Algorithm 2, lines 15 to 19)."""
+    firing = (above.active | above.expected) > 0
+    columns = first_members(pack_all(firing), room, size)
+    heard = Activity.of(columns, jnp.zeros_like(columns), jnp.ones(room, jnp.uint32), size)
+    return heard, firing.sum() > room
+
+
+def _cell_grid(layer: Layer) -> tuple[int, ...]:
+    """A region's cells as an input: its grid of mini-columns, with the cells along the last axis."""
+    grid = layer.plan.pooler._inhibition.shape if layer.plan.pooler else (layer.columns,)
+    return (*grid[:-1], grid[-1] * layer.plan.cells)
+
+
+def _stack(
+    encoder: Encoder | Patterns, context: Encoder | None, plans: Sequence[Region], room: int | None
+) -> tuple[Layer, ...]:
+    sizes = []
+    for level, plan in enumerate(plans):
+        direct = level == 0 and isinstance(encoder, Encoder)
+        if direct == (plan.pooler is not None):
+            need = "takes its encoder's codes, so it has no" if direct else "needs a"
+            raise checks.InputError(f"region {level} {need} pooler")
+        if plan.pooler:
+            grid = plan.pooler._inhibition
+            sizes.append((grid.size, grid.capacity, max(round(grid.sparsity * grid.size), 1)))
+        elif isinstance(encoder, Encoder):
+            size, active = (0, 0) if context is None else (context.size, context.active)
+            most = encoder.active if room is None else checks.count("room", room, encoder.active)
+            sizes.append((encoder.size + size, most + active, encoder.active + active))
+    if context is not None and isinstance(encoder, Patterns):
+        raise checks.InputError("with Patterns, put the context into the pattern itself")
+    if plans[-1].feedback is not None:
+        raise checks.InputError("the top region has feedback segments, but nothing above it")
+    layers = []
+    for plan, (size, most, usual), above in zip(plans, sizes, [*sizes[1:], None], strict=True):
+        heard = above and (above[0], min(_FEEDBACK_ROOM * above[2], above[0]))
+        layers.append(Layer(plan, size, most, heard))
+        layers[-1].check(usual)
+        if plan.feedback and heard:
+            checks.at_most(
+                "the feedback's activation", plan.feedback.activation, heard[1], "its input"
+            )
+    return tuple(layers)

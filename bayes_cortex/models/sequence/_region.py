@@ -1,0 +1,240 @@
+"""One region of cells: temporal memory, the temporal pooler, and feedback (Cowley et al.)."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._types import Flag, Index
+from bayes_cortex.models._bitsets import Words, bit, has, lowest
+from bayes_cortex.models._dendrites import (
+    MOST_CELLS,
+    MOST_SOURCES,
+    Activity,
+    Dendrites,
+    Lesson,
+    Masks,
+    Pool,
+    Segments,
+    scramble,
+)
+from bayes_cortex.models._words import take
+from bayes_cortex.models.sequence._pooler import Input, SpatialPooler
+
+# The steps of unbroken prediction that add to a cell's score (Algorithm 3, line 14).
+STREAK = 5
+# A context hash forgets an input after 32 / _SHIFT steps.
+_SHIFT = 3
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Region:
+    """The plan of one level of a `SequenceMemory`.
+
+    Attributes:
+        cells: In each mini-column, up to 32.
+        segments: The rule of the lateral segments.
+        orders: How many steps ahead cells are predicted. 1 is the temporal memory. More is the
+            temporal pooler, with a pool of non-sequence segments for each further step.
+        pooler: Turns the input into mini-columns. Every level above the first needs one.
+        feedback: The rule of the segments that listen to the level above, or None for none.
+    """
+
+    cells: int = 32
+    segments: Segments = dataclasses.field(default_factory=Segments)
+    orders: int = 1
+    pooler: SpatialPooler | None = None
+    feedback: Segments | None = None
+
+    def __post_init__(self) -> None:
+        checks.at_most("cells", checks.count("cells", self.cells), MOST_CELLS, "the bits of a word")
+        checks.count("orders", self.orders)
+        kinds = {"segments": Segments, "pooler": SpatialPooler | None, "feedback": Segments | None}
+        for name, kind in kinds.items():
+            if not isinstance(getattr(self, name), kind):  # type: ignore[arg-type]
+                raise checks.InputError(f"{name} cannot be {getattr(self, name)!r:.60}")
+
+
+def _at(masks: Masks, columns: Int[Array, " active"]) -> UInt32[Array, " active"]:
+    return jnp.where(columns < len(masks), take(masks, jnp.minimum(columns, len(masks) - 1)), 0)
+
+
+class Synapses(NamedTuple):
+    lateral: tuple[Pool, ...]
+    feedback: Pool | None
+
+
+class Cells(NamedTuple):
+    """What a region did lately. Sets of cells are one word of bits for each mini-column.
+
+    Attributes:
+        recent: The active cells of the last `orders` steps, the latest first.
+        forecasts: For each order k, the cells that it predicted at the last k steps.
+        fed_back: The cells that feedback predicts.
+        heard: The feedback that predicted them.
+        near: The segments that may match: of the sequence pool, and of the feedback pool.
+        streaks: Entry i has the cells that were laterally predicted for over i steps running.
+        context: A hash of the recent inputs, which picks the cell for a new context. So a cycle
+            comes back to its cells, where a least-used cell would unroll it for ever.
+        inputs: Hashes of the last two. A third like them leaves `context` as it is.
+    """
+
+    recent: tuple[Activity, ...]
+    forecasts: tuple[tuple[Masks, ...], ...]
+    fed_back: Masks
+    heard: Activity | None
+    near: tuple[Words, Words | None]
+    streaks: UInt32[Array, "streak columns"]
+    context: UInt32[Array, ""]
+    inputs: UInt32[Array, " 2"]
+
+    @property
+    def active(self) -> Masks:
+        return self.recent[0].cells[:-1]
+
+    @property
+    def expected(self) -> Masks:
+        """The cells that sequence segments predict."""
+        return self.forecasts[0][0]
+
+    @property
+    def predictive(self) -> Masks:
+        return self.streaks[0] | self.fed_back
+
+
+class Layer(NamedTuple):
+    """A region with its sizes: its mini-columns, the most that are active, and the same above."""
+
+    plan: Region
+    columns: int
+    active: int
+    above: tuple[int, int] | None = None
+
+    def check(self, usual: int) -> None:
+        checks.at_most("the number of mini-columns", self.columns, MOST_SOURCES, "the limit")
+        checks.at_most(
+            "activation", self.plan.segments.activation, usual, "the active mini-columns"
+        )
+
+    @property
+    def lateral(self) -> Dendrites:
+        return Dendrites(
+            self.plan.segments, self.columns, self.plan.cells, self.columns, self.plan.cells
+        )
+
+    @property
+    def apical(self) -> Dendrites | None:
+        if self.plan.feedback is None or self.above is None:
+            return None
+        return Dendrites(self.plan.feedback, self.columns, self.plan.cells, self.above[0])
+
+    def init(self) -> Synapses:
+        pools = tuple(self.lateral.init() for _ in range(self.plan.orders))
+        return Synapses(pools, self.apical and self.apical.init())
+
+    def rest(self) -> Cells:
+        none, orders = jnp.zeros(self.columns, jnp.uint32), range(1, self.plan.orders + 1)
+        return Cells(
+            recent=tuple(Activity.none(self.active, self.columns) for _ in orders),
+            forecasts=tuple((none,) * order for order in orders),
+            fed_back=none,
+            heard=Activity.none(*self.above[::-1]) if self.apical and self.above else None,
+            near=(self.lateral.nobody(), self.apical and self.apical.nobody()),
+            streaks=jnp.zeros((STREAK if self.above else 1, self.columns), jnp.uint32),
+            context=jnp.zeros((), jnp.uint32),
+            inputs=jnp.zeros(2, jnp.uint32),
+        )
+
+    def step(
+        self,
+        synapses: Synapses,
+        old: Cells,
+        columns: Int[Array, " active"],
+        heard: Activity | None,
+        time: Index,
+        learn: Bool[Array, " 2"],
+    ) -> tuple[Synapses, Cells, Float[Array, ""]]:
+        """Activate, learn and predict (Algorithm 2, lines 5 to 14). Also give the share that burst.
+
+        `learn` says whether lateral segments learn, and whether feedback segments do.
+        """
+        real, everyone = columns < self.columns, jnp.uint32(2**self.plan.cells - 1)
+        expected, predicted = (_at(masks, columns) for masks in (old.expected, old.predictive))
+        predicted = jnp.where(expected > 0, expected, predicted)
+        bursts = real & (predicted == 0)
+        masks = jnp.where(bursts, everyone, predicted)
+
+        code = jnp.where(real, scramble(columns, jnp.uint32(0)), 0).sum(dtype=jnp.uint32)
+        repeats = (old.inputs == code).all()
+        context = jnp.where(repeats, old.context, (old.context << _SHIFT) + code)
+        drawn = (scramble(columns, context) % self.plan.cells).astype(jnp.int32)
+        now = Activity.of(
+            columns, jnp.where(predicted == 0, drawn, lowest(predicted)), masks, self.columns
+        )
+
+        lesson = Lesson(
+            columns, masks, now.winners, real, jnp.where(now.cells[:-1] > 0, everyone, 0)
+        )
+        first, winners = self.lateral.learn(
+            synapses.lateral[0], old.recent[0], old.near[0], lesson, time, learn[0]
+        )
+        now = now._replace(winners=winners)
+        lesson = Lesson(columns, bit(winners), winners, has(expected, winners), now.cells[:-1])
+        pools = [first]
+        for order, pool in enumerate(synapses.lateral[1:], 1):
+            extends = _at(old.forecasts[order - 1][-1], columns) & bit(winners) > 0
+            lessons = lesson._replace(grow=extends)
+            pools.append(
+                self.lateral.learn(pool, old.recent[order], None, lessons, time, learn[0])[0]
+            )
+
+        feedback, fed_back, listening = synapses.feedback, old.fed_back, None
+        if self.apical and feedback and heard and old.heard:
+            feedback = self.apical.learn(feedback, old.heard, old.near[1], lesson, time, learn[1])[
+                0
+            ]
+            listening = self.apical.near(feedback, heard)
+            fed_back = self.apical.predict(feedback, heard, listening)
+
+        near = [self.lateral.near(pool, now) for pool in pools]
+        forecasts = [
+            self.lateral.predict(pool, now, x) for pool, x in zip(pools, near, strict=True)
+        ]
+        lateral = jnp.bitwise_or.reduce(jnp.stack(forecasts), axis=0)
+        cells = Cells(
+            recent=(now, *old.recent[:-1]),
+            forecasts=tuple(
+                (new, *past[:-1]) for new, past in zip(forecasts, old.forecasts, strict=True)
+            ),
+            fed_back=fed_back,
+            heard=heard if feedback else None,
+            near=(near[0], listening),
+            streaks=jnp.concatenate([lateral[None], lateral[None] & old.streaks[:-1]]),
+            context=context,
+            inputs=jnp.stack([code, old.inputs[0]]),
+        )
+        share = bursts.sum().astype(float) / jnp.maximum(real.sum(), 1).astype(float)
+        return Synapses(tuple(pools), feedback), cells, share
+
+    def output(self, old: Cells, new: Cells, bias: Float[Array, " 4"] | None, on: Flag) -> Input:
+        """The input of the level above: Boolean (Algorithm 2, line 22), or biased (Algorithm 3)."""
+        members, past = new.active | new.predictive, new.active | old.expected
+        if bias is not None:
+            members |= past
+            before, now = (
+                jnp.stack([x.expected, x.fed_back, *x.streaks], axis=1) for x in (old, new)
+            )
+            causes = jnp.column_stack([new.active, past[:, None] & before | ~past[:, None] & now])
+            weights = bias.astype(jnp.float32)[np.minimum(np.arange(3 + STREAK), 3)][None]
+
+        def read(members: Array) -> tuple[Array, Array]:
+            column, cell = jnp.divmod(members, MOST_CELLS)
+            rows = column * self.plan.cells + cell
+            if bias is None:
+                return rows, jnp.ones(len(rows), jnp.float32)
+            return rows, jnp.where(has(take(causes, column), cell[:, None]), weights, 0).sum(axis=1)
+
+        return Input(jnp.where(on, members, 0), read)

@@ -1,0 +1,224 @@
+"""The relaxation of a trained sequence memory: the same synapses, with graded activity."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._beliefs import Categorical
+from bayes_cortex.core._contract import Output, Updater
+from bayes_cortex.core._parameters import parameter
+from bayes_cortex.core._scan import select
+from bayes_cortex.core._steps import Steps
+from bayes_cortex.core._types import Flag, Key, Numbers, Scalar, Tree
+from bayes_cortex.core._weights import matmul
+from bayes_cortex.models._dendrites import Dendrites, Pool, fields
+from bayes_cortex.models._logic import choose, either, reaches
+from bayes_cortex.models.sequence._encoders import Encoder
+from bayes_cortex.models.sequence._memory import Bias, MemoryState, SequenceMemory
+from bayes_cortex.models.sequence._readout import Readout
+from bayes_cortex.models.sequence._region import STREAK, Layer
+from bayes_cortex.models.sequence._stream import Stream, as_stream
+
+Graded = Float[Array, "columns cells"]
+
+
+class Frozen(NamedTuple):
+    """The segments of a pool that can fire. Sources that are not connected point past the end."""
+
+    sources: Int[Array, "segments synapses"]
+    owners: Int[Array, " segments"]
+
+    @classmethod
+    def of(cls, dendrites: Dendrites, pool: Pool) -> "Frozen":
+        rule, size = dendrites.rule, dendrites.sources * dendrites.source_cells
+        column, cell, permanence = map(np.asarray, fields(pool.synapses))
+        connected = permanence >= rule._units("connected")
+        kept = np.flatnonzero(connected.sum(axis=1) >= rule.activation)
+        sources = np.sort(np.where(connected, column * dendrites.source_cells + cell, size)[kept])
+        owners = kept // rule.slots * dendrites.cells + np.asarray(pool.owners)[kept]
+        widest = connected.sum(axis=1).max()
+        return cls(jnp.asarray(sources[:, :widest], jnp.int32), jnp.asarray(owners, jnp.int32))
+
+    def predict(self, dendrites: Dendrites, activity: Array, temperature: Scalar) -> Graded:
+        counts = jnp.pad(activity.ravel(), (0, 1))[self.sources].sum(axis=1)
+        firing = reaches(counts, jnp.asarray(dendrites.rule.activation, counts.dtype), temperature)
+        cells = jnp.zeros(dendrites.columns * dendrites.cells, firing.dtype)
+        return cells.at[self.owners].max(firing).reshape(dendrites.columns, -1)
+
+
+class Level(NamedTuple):
+    proximal: Bool[Array, "inputs columns"] | None
+    boosts: Float[Array, " columns"] | None
+    lateral: tuple[Frozen, ...]
+    feedback: Frozen | None
+
+
+class Activity(NamedTuple):
+    active: Graded
+    expected: Graded
+    fed_back: Graded
+    streaks: Float[Array, "streak columns cells"]
+
+
+class RelaxedState(NamedTuple):
+    cells: tuple[Activity, ...]
+    encoders: tuple[Tree, Tree]
+    readout: Readout
+
+
+class RelaxedOutput(Output):
+    bursting: Float[Array, "*steps"]
+    predicted: Float[Array, "*steps columns"]
+
+
+class Relaxed(Updater):
+    """A trained `SequenceMemory` that no longer learns, and has gradients with respect to `bias`.
+
+    Segment thresholds and inhibition become sigmoids, "and" a product, and "or" a maximum. At
+    temperature 0 it gives what the memory gives from rest with learning off, unless that overflows.
+
+    Args:
+        model: The memory.
+        state: What it has learned.
+        temperature: The width of the sigmoids, in synapses. In a pooler, a synapse counts for the
+            largest input that it receives.
+    """
+
+    bias: Bias | None
+    temperature: Scalar = parameter("nonnegative")
+    _model: SequenceMemory
+    _levels: tuple[Level, ...]
+    _start: tuple[tuple[Tree, Tree], Readout]
+
+    def __init__(
+        self, model: SequenceMemory, state: MemoryState, temperature: Numbers = 1.0
+    ) -> None:
+        if not isinstance(model, SequenceMemory) or not isinstance(state, MemoryState):
+            raise checks.InputError(
+                "Relaxed needs a SequenceMemory, and the state of one of its runs"
+            )
+        self.bias, self.temperature = model.bias, checks.floats("temperature", temperature, 0)
+        self._model = eqx.tree_at(lambda m: m.bias, model, None, is_leaf=lambda x: x is None)
+        levels = []
+        for layer, pooler, synapses in zip(
+            model._layers, state.poolers, state.synapses, strict=True
+        ):
+            plan, apical = layer.plan.pooler, layer.apical
+            levels.append(
+                Level(
+                    plan
+                    and pooler
+                    and pooler.levels - pooler.losses[None] >= plan._units("connected"),
+                    plan and pooler and plan._boosts(pooler),
+                    tuple(Frozen.of(layer.lateral, pool) for pool in synapses.lateral),
+                    apical and synapses.feedback and Frozen.of(apical, synapses.feedback),
+                )
+            )
+        self._levels = tuple(levels)
+        self._start = state.moment.encoders, state.moment.readout
+
+    def _rest(self, encoders: tuple[Tree, Tree], readout: Readout) -> RelaxedState:
+        cells = []
+        for layer in self._model._layers:
+            none = jnp.zeros((layer.columns, layer.plan.cells), self.temperature.dtype)
+            cells.append(Activity(none, none, none, jnp.stack([none] * STREAK)))
+        nothing = jnp.zeros(self._model._size)
+        readout = readout.forecast(self._model._classes(encoders), nothing, jnp.ones(()))
+        return RelaxedState(tuple(cells), encoders, readout)
+
+    def init(self, key: Key) -> RelaxedState:
+        return self._rest(*self._start)
+
+    def step(self, state: RelaxedState, observation: Tree) -> tuple[RelaxedState, RelaxedOutput]:
+        return self._advance(state, observation, jnp.ones((), bool))
+
+    def skip(self, state: RelaxedState, observation: Tree) -> tuple[RelaxedState, RelaxedOutput]:
+        return self._advance(state, observation, jnp.zeros((), bool))
+
+    def _advance(
+        self, old: RelaxedState, observation: Tree, observed: Flag
+    ) -> tuple[RelaxedState, RelaxedOutput]:
+        model, stream = self._model, jax.tree.map(jnp.asarray, as_stream(observation))
+        seen, real = observed & ~jnp.isnan(stream.values).any(), self.temperature.dtype
+        if stream.reset is not None:
+            old = select(stream.reset.astype(bool), self._rest(old.encoders, old.readout), old)
+        encoders, inputs = old.encoders, jnp.where(seen, stream.values, 0).astype(real)
+        if isinstance(model.encoder, Encoder):
+            encoders, listed = model._columns(encoders, stream)
+            encoders = select(seen, encoders, old.encoders)
+            columns = (
+                jnp.zeros(model._layers[0].columns, real)
+                .at[listed]
+                .set(seen.astype(real), mode="drop")
+            )
+
+        cells, won = [], []
+        for index, (layer, level) in enumerate(zip(model._layers, self._levels, strict=True)):
+            if layer.plan.pooler and level.proximal is not None and level.boosts is not None:
+                overlaps = matmul(
+                    inputs.ravel(), level.proximal.astype(real)
+                ) * level.boosts.astype(real)
+                columns = layer.plan.pooler._inhibition.graded(
+                    overlaps, self.temperature * inputs.max()
+                )
+            cells.append(self._activate(layer, level, columns, *old.cells[index : index + 2]))
+            inputs = self._output(old.cells[index], cells[-1], layer)
+            won.append(columns)
+
+        before = either(old.cells[0].streaks[0], old.cells[0].fed_back).max(axis=1)
+        bursting = (won[0] * (1 - before)).sum() / jnp.maximum(won[0].sum(), 1)
+        target = jnp.where(seen, model._target(old.encoders, stream.values, won[0]), 0)
+        predicted = cells[0].expected.max(axis=1)
+        readout = old.readout.forecast(model._classes(encoders), predicted[: model._size], bursting)
+        state = RelaxedState(tuple(cells), encoders, readout)
+        surprise = (target * -old.readout.logs).sum()
+        return state, RelaxedOutput(self.peek(state), surprise, bursting, predicted)
+
+    def _activate(
+        self,
+        layer: Layer,
+        level: Level,
+        columns: Array,
+        old: Activity,
+        above: Activity | None = None,
+    ) -> Activity:
+        others = either(old.streaks[0], old.fed_back)
+        predicted = choose(old.expected.max(axis=1), old.expected, others)
+        active = choose(columns, choose(others.max(axis=1), predicted, jnp.ones_like(predicted)))
+        forecasts = [
+            each.predict(layer.lateral, active, self.temperature) for each in level.lateral
+        ]
+        fed_back = old.fed_back
+        if layer.apical and level.feedback and above:
+            axons = either(above.active, above.expected).max(axis=1)
+            fed_back = level.feedback.predict(layer.apical, axons, self.temperature)
+        lateral = jnp.stack(forecasts).max(axis=0)[None]
+        return Activity(
+            active, forecasts[0], fed_back, jnp.concatenate([lateral, lateral * old.streaks[:-1]])
+        )
+
+    def _output(self, old: Activity, new: Activity, layer: Layer) -> Graded:
+        if self.bias is None:
+            return either(new.active, either(new.streaks[0], new.fed_back))
+
+        def score(cells: Activity) -> Graded:
+            assert self.bias is not None
+            causes = self.bias.sequence * cells.expected + self.bias.feedback * cells.fed_back
+            return causes + self.bias.duration * cells.streaks.sum(axis=0)
+
+        return self.bias.active * new.active + choose(
+            either(new.active, old.expected), score(old), score(new)
+        )
+
+    def peek(self, state: RelaxedState) -> Categorical:
+        return Categorical(
+            log_probs=state.readout.logs, values=self._model._classes(state.encoders).values
+        )
+
+    def _prepare(self, observations: Tree, steps: Steps) -> Stream:
+        return self._model._prepare(observations, steps)

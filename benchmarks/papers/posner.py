@@ -1,0 +1,94 @@
+"""The Posner cuing task and biased competition in HTM-PB (Cowley et al.).
+
+A figure is the number of steps from the stimulus until the top region's active cells are those of
+the trial's last step, and stay so. The test has 40 fresh trials, with learning off.
+"""
+
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+
+import bayes_cortex as bc
+from bayes_cortex.tasks._posner import CUE_STEPS, NOISE_STEPS, STIMULUS_STEPS
+from benchmarks.measure import Figures, with_interval, workers
+
+S = bc.sequence
+KINDS, TRIAL = ("valid", "neutral", "invalid"), CUE_STEPS + STIMULUS_STEPS + NOISE_STEPS
+SLOW = {"increment": 0.01, "decrement": 0.002, "punishment": 0.002}
+TRIALS, SAMPLE = 200, 40
+
+
+def trained(seed: int) -> tuple[S.SequenceMemory, Any]:
+    def rule(threshold: int) -> S.Segments:
+        sizes = {"synapses": 2 * threshold, "new": 2 * threshold}
+        return S.Segments(**sizes, activation=threshold, matching=threshold, **SLOW)
+
+    poolers = [
+        S.SpatialPooler(784, 0.04, decrement=0.05),
+        S.SpatialPooler(392, 0.04, potential=1.0, density=0.05, decrement=0.05),
+    ]
+    regions = [
+        S.Region(cells=10, segments=rule(8), pooler=poolers[0], feedback=rule(5)),
+        S.Region(cells=10, segments=rule(5), pooler=poolers[1]),
+    ]
+    model = S.SequenceMemory(S.Patterns((14, 56)), regions, bias=S.Bias(), seed=seed)
+    images = bc.tasks.posner(TRIALS, seed=seed).images
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Noise never settles.
+        state = S.train(model, images, sample=SAMPLE * TRIAL, passes=2)
+    return model.learning(False), bc.run(model.learning(poolers=False), images, state=state).state
+
+
+def _times(trace: bc.Trace, task: Any) -> Figures:
+    codes = np.asarray(trace.columns[1]).reshape(len(task.kinds), TRIAL, -1)
+    shown = codes[:, CUE_STEPS : CUE_STEPS + STIMULUS_STEPS]
+    unsettled = (shown != shown[:, -1:]).any(axis=2)
+    times = (unsettled * np.arange(1, STIMULUS_STEPS + 1)).max(axis=1)
+    return {kind: times[task.kinds == kind].mean() for kind in KINDS}
+
+
+def competition(model: S.SequenceMemory, state: Any, seed: int) -> np.ndarray:
+    """Show both stimuli after each arrow, and trace the top code down to the pixels.
+
+    Returns an image for the left arrow and one for the right, at the stimuli's first step.
+    """
+    task = bc.tasks.posner(SAMPLE, seed=seed)
+    images = task.images.reshape(SAMPLE, TRIAL, 14, 56).copy()
+    shown = images[:, CUE_STEPS : CUE_STEPS + STIMULUS_STEPS]
+    shown[..., :14] = np.maximum(shown[..., :14], shown[..., :-15:-1])
+    shown[..., :-15:-1] = shown[..., :14]
+    top = np.asarray(bc.run(model, images.reshape(-1, 14, 56), state=state).columns[1])
+    lower, upper = (
+        np.asarray(learned.permanences >= region.pooler.connected, float)
+        for learned, region in zip(state.poolers, model.regions, strict=True)
+    )
+    pictures = []
+    for cue in (-1, 1):
+        active = top[CUE_STEPS::TRIAL][task.cues == cue]
+        pixels = lower @ upper[:, active[active >= 0]].reshape(784, -1).sum(axis=1)
+        pictures.append(pixels.reshape(14, 56) / pixels.max())
+    return np.array(pictures)
+
+
+def _one(seed: int) -> Figures:
+    model, state = trained(seed)
+    tests = (bc.tasks.posner(SAMPLE, seed=seed + 500 * n) for n in range(1, 100))
+    task = next(each for each in tests if set(each.kinds) == set(KINDS))
+    figures = _times(bc.run(model, task.images, state=state), task)
+    left, right = competition(model, state, seed + 500)
+    figures["cued_side"] = (left[3:11, 5:13].mean() + right[3:11, -13:-5].mean()) / 2
+    figures["other_side"] = (right[3:11, 5:13].mean() + left[3:11, -13:-5].mean()) / 2
+    print(seed, {name: round(float(x), 2) for name, x in figures.items()}, file=sys.stderr)
+    return figures
+
+
+def measure(seed: int, runs: int = 30) -> Figures:
+    with workers() as pool:
+        results = list(pool.map(_one, range(1000 * seed + 1, 1000 * seed + 1 + runs)))
+    values = {name: np.array([each[name] for each in results]) for name in results[0]}
+    return (
+        {name: each.mean() for name, each in values.items()}
+        | with_interval("invalid_minus_valid", values["invalid"] - values["valid"])
+        | with_interval("cued_minus_other", values["cued_side"] - values["other_side"])
+    )
