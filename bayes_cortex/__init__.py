@@ -30,9 +30,11 @@ if TYPE_CHECKING:
     from bayes_cortex.inference._result import Fit as Fit
     from bayes_cortex.inference._simulate import simulate as simulate
     from bayes_cortex.inference._trials import Trials as Trials
+    from bayes_cortex.models import bcpnn as bcpnn
     from bayes_cortex.models import column as column
     from bayes_cortex.models import hierarchy as hierarchy
     from bayes_cortex.models import sequence as sequence
+    from bayes_cortex.models.bcpnn._stream import BCPNN as BCPNN
     from bayes_cortex.models.updating._bayes import Bayes as Bayes
     from bayes_cortex.models.updating._delta import DeltaRule as DeltaRule
     from bayes_cortex.models.updating._evidence import Evidence as Evidence
@@ -42,6 +44,7 @@ if TYPE_CHECKING:
     from bayes_cortex.tables._read import read_trials as read_trials
 
 _SUBMODULES = {
+    "bcpnn": "models.bcpnn",
     "column": "models.column",
     "hierarchy": "models.hierarchy",
     "sequence": "models.sequence",
@@ -69,6 +72,7 @@ _HOMES = {
     "Fit": "inference._result",
     "simulate": "inference._simulate",
     "Trials": "inference._trials",
+    "BCPNN": "models.bcpnn._stream",
     "Bayes": "models.updating._bayes",
     "DeltaRule": "models.updating._delta",
     "Evidence": "models.updating._evidence",

@@ -28,6 +28,9 @@ BENCHMARKS = {
     "noise": "papers.noise",
     "posner": "papers.posner",
     "nab": "papers.nab",
+    "bcpnn": "speed.bcpnn",
+    "bcpnn-capacity": "papers.bcpnn_capacity",
+    "bcpnn-paper": "papers.bcpnn_paper",
 }
 
 

@@ -1,7 +1,8 @@
-"""Draw the manual's figures from the manual's own code: python -m benchmarks.figures"""
+"""Draw the manual's figures: python -m benchmarks.figures [NAME ...]"""
 
 import re
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -9,13 +10,52 @@ import matplotlib.pyplot as plt
 
 from bayes_cortex.cli._demo import audit_a_column
 from benchmarks.measure import ROOT
+from benchmarks.papers import bcpnn_paper, posner
 
-FIGURES = ROOT / "docs" / "figures"
 
-if __name__ == "__main__":
-    for page, name in {"README.md": "responses", "docs/hierarchy.md": "microcircuit"}.items():
-        exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)))
-        plt.savefig(FIGURES / f"{name}.png", dpi=100)
+def _from_page(page: str, file: Path) -> None:
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)), {})
+    plt.savefig(file, dpi=100)
+
+
+def _touches(file: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         audit_a_column(Path(folder), seed=0)
-        shutil.copy(Path(folder) / "touches.png", FIGURES)
+        shutil.copy(Path(folder) / "touches.png", file)
+
+
+def _competition(file: Path) -> None:
+    pictures = posner.competition(*posner.trained(1), seed=501)
+    _, axes = plt.subplots(1, 2, figsize=(9, 1.6), layout="constrained")
+    for ax, picture, side in zip(axes, pictures, ("left", "right"), strict=True):
+        ax.imshow(picture, cmap="gray", vmin=0)
+        ax.set(title=f"After an arrow to the {side}", xticks=[], yticks=[])
+    plt.savefig(file, dpi=100)
+
+
+def _bcpnn(file: Path) -> None:
+    _, axes = plt.subplots(2, 3, figsize=(11, 6), sharex=True, sharey=True, layout="constrained")
+    for ax, (panel, trials) in zip(axes.flat, bcpnn_paper.panels(range(9)).items(), strict=True):
+        for name, trial in trials.items():
+            (line,) = ax.plot(range(1, 6), trial["own"], label=name.replace("_", " "), alpha=0.8)
+            if step := int(trial["steps"]):
+                ax.plot(step, trial["own"][step - 1], "o", color=line.get_color())
+            if panel == "f":
+                ax.plot(range(1, 6), trial["layer"], ":", color=line.get_color())
+        ax.set(title=f"({panel})", xticks=range(1, 6), xlabel="sensation", ylabel="mean activity")
+        ax.label_outer()
+        ax.legend(frameon=False)
+    plt.savefig(file, dpi=90)
+
+
+FIGURES = {
+    "responses": lambda file: _from_page("README.md", file),
+    "microcircuit": lambda file: _from_page("docs/hierarchy.md", file),
+    "touches": _touches,
+    "competition": _competition,
+    "bcpnn": _bcpnn,
+}
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or FIGURES:
+        FIGURES[name](ROOT / "docs" / "figures" / f"{name}.png")

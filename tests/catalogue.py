@@ -123,6 +123,32 @@ def _drifting(rate):
     return bc.World([0.3, 0.7], [[0.9, 0.1], [0.2, 0.8]], [[1 - rate, rate], [0.1, 0.9]])
 
 
+@functools.cache
+def _learned_column(form, precision):
+    objects = bc.tasks.objects(4, points=2, grid=(3,), features=2)
+    sizes = bc.bcpnn.Sizes(
+        minicolumns=30, location_cells=200, output_cells=40, active_output_cells=4
+    )
+    if form == "binary":
+        return bc.bcpnn.BinaryColumn(objects, sizes=sizes)
+    return bc.bcpnn.BayesianColumn(objects, sizes=sizes, form=form, temperature=0.5)
+
+
+def _placed(value, form):
+    with jax.core.eval_context():
+        model = _learned_column(form, jnp.zeros(()).dtype)
+    return (
+        model
+        if value is None
+        else eqx.tree_at(lambda m: m.forgetting, model, jnp.asarray(value, float))
+    )
+
+
+def _placed_touches(random, steps):
+    places = random.integers(3, size=(steps, 1))
+    return bc.column.Touches(random.integers(2, size=steps), places, locations=places)
+
+
 CASES = {
     "bayes": Case(lambda x: bc.Bayes(_world(transition=3), x), _symbols(5)),
     "bayes-actions": Case(lambda x: bc.Bayes(_world(transition=(2, 3)), x), _likelihoods),
@@ -151,5 +177,9 @@ CASES = {
         lambda x: _detector(), lambda random, steps: random.normal(size=steps), smooth=False
     ),
     "predictor": Case(lambda x: bc.sequence.Predictor(_drifting(x)), _symbols(2)),
+    "bcpnn": Case(lambda x: bc.BCPNN(x, 3, order=2), _symbols(3)),
+    "bayesian-column": Case(lambda x: _placed(x, "accumulating"), _placed_touches),
+    "published-column": Case(lambda x: _placed(x / 3, "published"), _placed_touches),
+    "binary-column": Case(lambda x: _placed(None, "binary"), _placed_touches, smooth=False),
     "users-own": Case(RunningMean, lambda random, steps: random.normal(size=steps)),
 }

@@ -79,7 +79,9 @@ def compare(
     out: Annotated[Path, typer.Option(help="The folder for estimates, posteriors and figures.")],
     model: Annotated[
         list[flags.Model] | None,
-        typer.Option(help="Repeat for each model. Default: all.", rich_help_panel="Model"),
+        typer.Option(
+            help="Repeat for each model. Default: all but bcpnn.", rich_help_panel="Model"
+        ),
     ] = None,
     low: flags.Low = Setup.low,
     high: flags.High = Setup.high,
@@ -107,7 +109,7 @@ def compare(
     how = Fitting(
         method, pooling, response, autocorrelated, lapse, warmup, draws, _seed(context, seed)
     )
-    _work().compare(file, setup, model or list(flags.Model), how, score, folds, out)
+    _work().compare(file, setup, model or list(flags.USUAL), how, score, folds, out)
 
 
 @app.command()

@@ -13,6 +13,7 @@ _DEFAULTS: dict[Model, dict[str, float]] = {
     Model.OVERREACTION: {"gamma": 0.1, "hazard": 0.0},
     Model.SURPRISE_RESET: {"threshold": 1.0},
     Model.DELTA: {"rate": 0.1},
+    Model.BCPNN: {"rate": 0.1},
 }
 
 
@@ -50,6 +51,8 @@ def updater(name: Model, world: bc.World, setup: Setup) -> bc.Updater:
             values[flag] = value
     if name is Model.DELTA:
         return bc.DeltaRule(**values)
+    if name is Model.BCPNN:
+        return bc.BCPNN(values["rate"])
     if name is Model.SURPRISE_RESET:
         return bc.SurpriseReset(world, temperature=setup.temperature, **values)
     return bc.Bayes(world, **values) if name is Model.BAYES else bc.Overreaction(world, **values)

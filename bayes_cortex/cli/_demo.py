@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 
 import bayes_cortex as bc
 from bayes_cortex.cli._commands import compare
-from bayes_cortex.cli._options import Fitting, Method, Model, Pooling, Setup, Task
+from bayes_cortex.cli._options import USUAL, Fitting, Method, Pooling, Setup, Task
 from bayes_cortex.tables._write import staged, write_csv
 
 _TOUCHES, _SWAP, _HAZARD = 12, 6, 0.05
@@ -46,7 +46,7 @@ def demo(out: Path, seed: int) -> None:
         f"{setup.points} --warmup {how.warmup} --draws {how.draws} --seed {seed} --out {out}\n",
         flush=True,
     )
-    compare(file, setup, list(Model), how, None, 5, out)
+    compare(file, setup, list(USUAL), how, None, 5, out)
 
 
 def audit_a_column(folder: Path, seed: int) -> None:

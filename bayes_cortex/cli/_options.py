@@ -18,6 +18,11 @@ class Model(StrEnum):
     OVERREACTION = "overreaction"
     SURPRISE_RESET = "surprise-reset"
     DELTA = "delta"
+    BCPNN = "bcpnn"
+
+
+# What `compare` ranks unless it is told otherwise.
+USUAL = (Model.BAYES, Model.OVERREACTION, Model.SURPRISE_RESET, Model.DELTA)
 
 
 # What `run` takes: any of the models, or the sequence memory.
@@ -73,7 +78,7 @@ Hazard = Annotated[float | None, _option("Model", "Chance per trial that the sta
 Gamma = Annotated[float | None, _option("Model", "The weight of overreaction.")]
 Threshold = Annotated[float | None, _option("Model", "The surprise, in nats, that resets.")]
 Temperature = Annotated[float, _option("Model", "The softness of the reset's gate, in nats.")]
-Rate = Annotated[float | None, _option("Model", "The delta rule's learning rate.")]
+Rate = Annotated[float | None, _option("Model", "The learning rate of delta or bcpnn.")]
 
 MethodFlag = Annotated[Method, _option("Fit", "Maximum likelihood or posterior, or sampling.")]
 PoolingFlag = Annotated[

@@ -58,6 +58,9 @@ class Categorical(eqx.Module):
 class LeadingCategorical(Categorical):
     """A belief over the first states of a twin's world. The twin's other states have none."""
 
+    def __init__(self, probs: Numbers) -> None:
+        super().__init__(probs)
+
 
 class Gaussian(eqx.Module):
     """A multivariate normal distribution."""

@@ -1,12 +1,13 @@
 """How far a model's beliefs are from a reference's, and in which way."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Categorical, Gaussian, LeadingCategorical
@@ -26,6 +27,17 @@ from bayes_cortex.models.updating._world import World
 _CHUNK = 2_000_000
 # Recorded probabilities are often rounded to two places.
 _RECORDED_SUM = 0.03
+
+
+class _Beliefs(NamedTuple):
+    """Steps are `real` if not padding, `known` if they have a belief too, and `kept` if audited."""
+
+    logs: Float[np.ndarray, "sequences steps states"]
+    exact: Float[np.ndarray, "sequences steps states"]
+    truth: Int[np.ndarray, "sequences steps"] | None
+    real: Bool[np.ndarray, "sequences steps"]
+    known: Bool[np.ndarray, "sequences steps"]
+    kept: Bool[np.ndarray, "sequences steps"]
 
 
 def audit(
@@ -102,11 +114,10 @@ def audit(
         source = reference._source if isinstance(reference, Trace) else None
         if likelihood is not None:
             source = _given(likelihood, kept, states)
-        arrays = [
-            None if x is None else x.reshape(-1, *x.shape[len(shape) - 1 :])
-            for x in (first, second, truth, real, known, kept)
-        ]
-        parts = list(_categorical(*arrays, source, states, floor))  # type: ignore[call-arg]
+        beliefs = _Beliefs(first, second, truth, real, known, kept)
+        if len(shape) == 1:
+            beliefs = jax.tree.map(lambda array: array[None], beliefs)
+        parts = list(_categorical(beliefs, source, states, floor))
     measures = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return summarise(measures, kept, level, checks.as_generator(seed))
 
@@ -163,17 +174,10 @@ def _gaussian(mine: Gaussian, theirs: Gaussian, truth: Numbers, kept: Any) -> It
 
 
 def _categorical(
-    logs: Any,
-    exact: Any,
-    truth: Any,
-    real: Any,
-    known: Any,
-    kept: Any,
-    source: Source | None,
-    states: int,
-    floor: float,
+    beliefs: _Beliefs, source: Source | None, states: int, floor: float
 ) -> Iterator[Measures]:
-    """Measure a few sequences at a time. Each array is [sequences, steps, ...]."""
+    """Measure a few sequences at a time."""
+    logs, exact, truth, real, known, kept = beliefs
 
     def padded(rows: Any) -> Any:
         spare = [(0, 0), (0, 0), (0, states - rows.shape[-1])]

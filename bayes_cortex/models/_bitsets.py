@@ -51,7 +51,7 @@ def at_least(rows: Sequence[Words], needed: int) -> Words:
     digits, pending = [], list(rows)
     while pending:
         total, rest, pending = pending[0], pending[1:], []
-        for first, second in zip(rest[::2], [*rest[1::2], np.uint32(0)], strict=False):
+        for first, second in zip(rest[::2], [*rest[1::2], jnp.zeros_like(total)], strict=False):
             pending.append(total & first | (total ^ first) & second)
             total = total ^ first ^ second
         digits.append(total)

@@ -5,81 +5,29 @@ any source mini-column, so a matrix of bits from source mini-columns to segments
 from above. Only the few segments that pass that bound are counted exactly, and none is missed.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, UInt8, UInt32
 
-from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._types import Flag, Index
 from bayes_cortex.models._bitsets import Words, at_least, bit, for_members, has, lowest, when
 from bayes_cortex.models._fusion import apart
+from bayes_cortex.models._segments import FULL, Segments
 from bayes_cortex.models._words import take
 
 # A synapse is one word: source mini-column, source cell, and permanence in units of 1 / FULL.
-FULL = 10_000
 _CELL, _COLUMN = 14, 19
 MOST_SOURCES, MOST_CELLS = 2 ** (32 - _COLUMN) - 1, 32
 # Added to the time at which a segment last learned, if it has enough connected synapses to fire.
 _STRONG = 2**30
 _CHUNK = 64
-# The index parts a mini-column's cells into this many classes, by their number modulo it.
+# `Pool.listeners` parts a mini-column's cells into this many classes, by their number modulo it.
 _CLASSES, _FIRST_CLASS = 4, 0x11111111
 
 Masks = UInt32[Array, " columns"]
 Rows = UInt32[Array, "segments synapses"]
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Segments:
-    """How one kind of dendritic segment fires and learns. The defaults are Cui et al.'s (2016).
-
-    Permanences lie from 0 to 1, in steps of 0.0001.
-
-    Attributes:
-        slots: The segments that the cells of a mini-column share. In a full pool, a new segment
-            replaces the stalest one that cannot fire yet, or else the stalest of all.
-        synapses: The most on a segment. A full one grows no more until some die.
-        new: The active synapses that a learning segment grows up to.
-        activation: The active, connected synapses at which a segment fires.
-        matching: The active synapses, connected or not, at which it may learn. With fewer left
-            alive it is removed.
-        initial: The permanence of a new synapse.
-        connected: The least permanence of a connected one.
-        increment: For an active synapse of a segment that was right.
-        decrement: For its inactive ones.
-        punishment: For an active synapse of a matching segment that was wrong.
-    """
-
-    slots: int = 32
-    synapses: int = 32
-    new: int = 32
-    activation: int = 15
-    matching: int = 15
-    initial: float = 0.21
-    connected: float = 0.5
-    increment: float = 0.1
-    decrement: float = 0.1
-    punishment: float = 0.02
-
-    def __post_init__(self) -> None:
-        for name in ("slots", "synapses", "new", "activation", "matching"):
-            checks.count(name, getattr(self, name))
-        for name in ("initial", "connected", "increment", "decrement", "punishment"):
-            require_permanence(name, getattr(self, name), zero=name not in ("initial", "connected"))
-        for part, total in (("matching", "activation"), ("activation", "new"), ("new", "synapses")):
-            checks.at_most(part, getattr(self, part), getattr(self, total), total)
-
-    def _units(self, name: str) -> int:
-        return round(float(getattr(self, name)) * FULL)
-
-
-def require_permanence(name: str, value: Any, zero: bool = True) -> None:
-    number = checks.floats(name, value, 0) if not isinstance(value, int | float) else value
-    good = (1 / FULL <= number <= 1) or (zero and number == 0)
-    checks.require(name, value, good, f"must lie from {1 / FULL} to 1" + ", or be 0" * zero)
 
 
 class Activity(NamedTuple):
@@ -119,7 +67,7 @@ class Pool(NamedTuple):
         stamps: 0 for a free slot, or else the order in which slots are given up.
         alive: The segments in use, as bits.
         strong: Those that can fire.
-        index: For each source mini-column, the segments that name any of its cells, and then those
+        listeners: For each source mini-column, the segments that name any of its cells, then those
             that name each class of cells. Dead synapses count until their places are reused.
     """
 
@@ -128,7 +76,7 @@ class Pool(NamedTuple):
     stamps: Int[Array, " segments"]
     alive: Words
     strong: Words
-    index: UInt32[Array, "rows words"]
+    listeners: UInt32[Array, "rows words"]
 
 
 class Lesson(NamedTuple):
@@ -159,7 +107,8 @@ def _synapse(column: Any, cell: Any, permanence: Any) -> Rows:
     column, cell, permanence = (
         jnp.asarray(x).astype(jnp.uint32) for x in (column, cell, permanence)
     )
-    return column << _COLUMN | cell << _CELL | permanence
+    word: Rows = column << _COLUMN | cell << _CELL | permanence
+    return word
 
 
 def _put(array: Array, places: Array, values: Array, real: Array) -> Array:
@@ -208,7 +157,7 @@ class Dendrites(NamedTuple):
         def count(index: Array, rows: Array) -> Words:
             return at_least([take(index, row) for row in rows], self.rule.matching)
 
-        return apart(activity.always, count, pool.index, rows)
+        return apart(activity.always, count, pool.listeners, rows)
 
     def _active(self, rows: Rows, activity: Activity) -> Bool[Array, "segments synapses"]:
         _, cell, permanence = fields(rows)
@@ -346,7 +295,7 @@ class Dendrites(NamedTuple):
         added = jnp.where(turn[:, :, None] == vacancy[:, None], offers[:, :, None], 0).max(axis=1)
         rows = jnp.where(kept, rows, jnp.where(added > 0, added, _synapse(self.sources, 0, 0)))
 
-        index, (sources, cell, _) = pool.index.ravel(), fields(jnp.stack([old, rows]))
+        index, (sources, cell, _) = pool.listeners.ravel(), fields(jnp.stack([old, rows]))
         moved = chosen[:, None] & (old >> _CELL != rows >> _CELL)
         planes = jnp.stack([jnp.zeros_like(cell), cell % _CLASSES + 1][: self._planes])
         places = (sources[None] * self._planes + planes) * len(pool.alive)
@@ -355,7 +304,7 @@ class Dendrites(NamedTuple):
         flips = jnp.stack([-bit(segments % 32), bit(segments % 32)])[None, :, :, None]
         index = index.at[places].add(flips, mode="drop", wrap_negative_indices=False)
         owners = _put(pool.owners, segments, cells.astype(jnp.uint8), chosen)
-        pool = pool._replace(index=index.reshape(pool.index.shape), owners=owners)
+        pool = pool._replace(listeners=index.reshape(pool.listeners.shape), owners=owners)
         return self._store(pool, segments, rows, jnp.full_like(segments, time + 1), chosen)
 
     def _store(self, pool: Pool, segments: Array, rows: Rows, stamps: Array, real: Array) -> Pool:

@@ -36,14 +36,14 @@ class Inhibition(NamedTuple):
     def _offsets(self) -> Int[np.ndarray, "neighbours dims"]:
         assert self.radius is not None
         sides = [min(2 * self.radius + 1, side) for side in self.shape]
-        return np.indices(sides).reshape(len(sides), -1).T - np.array(sides) // 2
+        return np.asarray(np.indices(sides).reshape(len(sides), -1).T - np.array(sides) // 2)
 
     def neighbours(self) -> Int[np.ndarray, "neighbours columns"]:
         """Each column's neighbourhood, itself included. The grid wraps around."""
         places = (
             np.indices(self.shape).reshape(len(self.shape), 1, -1) + self._offsets().T[..., None]
         )
-        return np.ravel_multi_index(tuple(places), self.shape, mode="wrap").astype(np.int32)
+        return np.asarray(np.ravel_multi_index(tuple(places), self.shape, mode="wrap"), np.int32)
 
     def winners(self, scores: Scores) -> tuple[Int[Array, " capacity"], Bool[Array, ""]]:
         """The winners in order of index, padded with `size`, and whether some found no room.

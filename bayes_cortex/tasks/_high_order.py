@@ -12,10 +12,8 @@ from bayes_cortex.models.sequence._encoders import Categories
 from bayes_cortex.models.sequence._stream import Stream
 from bayes_cortex.models.updating._world import World
 
-SEQUENCES = [
-    [int(symbol) for symbol in text]
-    for text in ["6874230", "1874235", "09785341", "29785346", "6342785", "1342780", "04358796", "24358791"]
-]
+_PAIRS = "6874230 1874235", "09785341 29785346", "6342785 1342780", "04358796 24358791"
+SEQUENCES = [[int(symbol) for symbol in text] for pair in _PAIRS for text in pair.split()]
 SYMBOLS, NOISE_SYMBOLS = 10, 5000
 
 
@@ -38,7 +36,7 @@ class HighOrder(NamedTuple):
 
     @property
     def classes(self) -> Int[np.ndarray, " steps"]:
-        return np.minimum(self.symbols, SYMBOLS)
+        return self.symbols.clip(max=SYMBOLS)
 
 
 def high_order(

@@ -10,8 +10,9 @@ from jaxtyping import Int
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._parameters import require_support
 from bayes_cortex.core._types import Numbers, Seed
-from bayes_cortex.models.column._objects import NOTHING, Objects, Touches, as_objects
+from bayes_cortex.models.column._objects import Objects, as_objects
 from bayes_cortex.models.column._paths import along, tours
+from bayes_cortex.models.column._touches import NOTHING, Touches
 from bayes_cortex.models.column._twin import sensor_offsets
 
 _DRAWS_PER_OBJECT = 100
@@ -92,7 +93,7 @@ def touches(
 
     which = random.integers(len(objects), size=checks.count("episodes", episodes))
     points = walk(which)
-    movements = along(objects, points).movements
+    movements = np.asarray(along(objects, points).movements)
     if swap_at is not None:
         if checks.count("swap_at", swap_at) >= steps or len(objects) < 2:
             raise checks.InputError(f"swap_at needs two objects, and a step below {steps}")
@@ -110,9 +111,13 @@ def touches(
         features = np.where(
             (random.random(features.shape) < noise) & (features >= 0), wrong, features
         )
+    places = np.asarray(objects.point_locations)[points]
+    if np.ndim(sensors):
+        places = places + np.asarray(sensor_offsets(sensors, objects.dims))
     felt = Touches(
         features[..., 0] if features.shape[-1] == 1 else features,
         movements[:, :, 0] if apart == 1 else movements,
+        locations=places[:, :, 0] if places.shape[2] == 1 else places,
     )
     return Episodes(felt, np.asarray(objects.point_objects)[points[..., 0]], points[..., 0])
 

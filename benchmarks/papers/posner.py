@@ -1,7 +1,9 @@
 """The Posner cuing task and biased competition in HTM-PB (Cowley et al.).
 
-A figure is the number of steps from the stimulus until the top region's active cells are those of
-the trial's last step, and stay so. The test has 40 fresh trials, with learning off.
+A figure is the number of steps from the start of a trial until the top region's active mini-columns
+are those of the stimulus's last step, and stay so. The stimulus appears at step 5, so a lower
+figure means that the code anticipated it. The `cells_` figures count from the stimulus, and ask the
+same of the active cells. The test has 40 fresh trials, with learning off.
 """
 
 import sys
@@ -16,7 +18,7 @@ from benchmarks.measure import Figures, with_interval, workers
 
 S = bc.sequence
 KINDS, TRIAL = ("valid", "neutral", "invalid"), CUE_STEPS + STIMULUS_STEPS + NOISE_STEPS
-SLOW = {"increment": 0.01, "decrement": 0.002, "punishment": 0.002}
+SLOW = {"increment": 0.01, "decrement": 0.002, "punishment": 0.0004}
 TRIALS, SAMPLE = 200, 40
 
 
@@ -41,11 +43,19 @@ def trained(seed: int) -> tuple[S.SequenceMemory, Any]:
 
 
 def _times(trace: bc.Trace, task: Any) -> Figures:
-    codes = np.asarray(trace.columns[1]).reshape(len(task.kinds), TRIAL, -1)
-    shown = codes[:, CUE_STEPS : CUE_STEPS + STIMULUS_STEPS]
-    unsettled = (shown != shown[:, -1:]).any(axis=2)
-    times = (unsettled * np.arange(1, STIMULUS_STEPS + 1)).max(axis=1)
-    return {kind: times[task.kinds == kind].mean() for kind in KINDS}
+    views = {
+        "": (trace.columns[1], 0),
+        "cells_": (np.hstack([trace.columns[1], trace.cells[1]]), CUE_STEPS),
+    }
+    figures = {}
+    for prefix, (codes, start) in views.items():
+        shown = np.asarray(codes).reshape(len(task.kinds), TRIAL, -1)[
+            :, start : TRIAL - NOISE_STEPS
+        ]
+        unsettled = (shown != shown[:, -1:]).any(axis=2)
+        times = (unsettled * np.arange(1, shown.shape[1] + 1)).max(axis=1)
+        figures |= {prefix + kind: times[task.kinds == kind].mean() for kind in KINDS}
+    return figures
 
 
 def competition(model: S.SequenceMemory, state: Any, seed: int) -> np.ndarray:
@@ -90,5 +100,8 @@ def measure(seed: int, runs: int = 30) -> Figures:
     return (
         {name: each.mean() for name, each in values.items()}
         | with_interval("invalid_minus_valid", values["invalid"] - values["valid"])
+        | with_interval(
+            "cells_invalid_minus_valid", values["cells_invalid"] - values["cells_valid"]
+        )
         | with_interval("cued_minus_other", values["cued_side"] - values["other_side"])
     )

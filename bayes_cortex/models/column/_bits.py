@@ -42,7 +42,8 @@ class Bits:
             carried = jnp.roll(module, 1, axis=1) >> (width - bits)
             return (module << bits | carried) & jnp.uint32(2**width - 1)
 
-        return jax.vmap(jax.vmap(one))(location, shifts)
+        moved: Location = jax.vmap(jax.vmap(one))(location, shifts)
+        return moved
 
     def read_location(self, location: Location) -> tuple[Array, Points]:
         counts = overlaps(self.tables.location, location.ravel())
@@ -53,7 +54,7 @@ class Bits:
         return words.reshape(self.no_location().shape)
 
     def any_location(self, location: Location) -> Bool[Array, "columns modules"]:
-        return location.max(axis=(2, 3)) > 0
+        return jnp.greater(location.max(axis=(2, 3)), 0)
 
     def location_cells(self, location: Location) -> Bool[Array, "columns modules side side"]:
         return unpack(location, self.row_bits)

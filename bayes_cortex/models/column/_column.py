@@ -1,14 +1,12 @@
 """The Numenta column as an updater."""
 
 import copy
-import dataclasses
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from bayes_cortex.core import _checks as checks
@@ -22,14 +20,10 @@ from bayes_cortex.models.column import _readout as readout
 from bayes_cortex.models.column._bits import Bits
 from bayes_cortex.models.column._cycle import Cycle, Sensation
 from bayes_cortex.models.column._graded import Graded
-from bayes_cortex.models.column._objects import (
-    Objects,
-    Touches,
-    as_objects,
-    checked_touches,
-)
+from bayes_cortex.models.column._objects import Objects, as_objects
 from bayes_cortex.models.column._settings import Sizes, Thresholds, consistent
 from bayes_cortex.models.column._tables import Tables, tabulate
+from bayes_cortex.models.column._touches import Touches, checked_touches
 from bayes_cortex.models.column._wiring import Wiring, learn
 
 
@@ -84,12 +78,12 @@ class Column(Updater):
 
     objects: Objects
     thresholds: Thresholds
-    temperature: Scalar | None = parameter("nonnegative")
     sizes: Sizes = eqx.field(static=True)
     resets: bool = eqx.field(static=True)
     _wiring: Wiring
     _tables: Tables
     _seed: Int[Array, ""]
+    temperature: Scalar | None = parameter("nonnegative")
 
     def __init__(
         self,
@@ -174,17 +168,9 @@ class Column(Updater):
 
     def corrupt(self, touches: Touches, noise: float, seed: Seed = 0) -> Touches:
         """Return `touches` with each sensed mini-column swapped, with chance `noise`, for any."""
-        require_support("noise", checks.floats("noise", noise, 0), "unit_interval")
-        lead = touches.features.shape[: -1 if self.columns > 1 else None]
-        if self.columns == 1 and touches.movements.shape[:-1] != lead:
-            lead = lead[:-1]
-        touches = self._prepare(touches, Steps(lead))
-        features = np.asarray(touches.features).reshape(*lead, self.columns)
-        codes = np.asarray(self._wiring.feature_codes)[np.arange(self.columns), features]
-        random = checks.as_generator(seed)
-        others = random.integers(self.sizes.minicolumns, size=codes.shape)
-        codes = np.where(random.random(codes.shape) < noise, others, codes)
-        return Touches(touches.features, touches.movements, codes)
+        return touches._corrupted(
+            self, self._wiring.feature_codes, self.sizes.minicolumns, noise, seed
+        )
 
     def __repr__(self) -> str:
         kind = "hard" if self.temperature is None else f"temperature={self.temperature}"
@@ -214,7 +200,7 @@ class Column(Updater):
         features, movement = self._read(observation)
         moved = cycle.move(state.location, movement)
         overlaps, predicted = cycle.layers.read_location(moved)
-        sensation = cycle.sense(overlaps, self._minicolumns(observation, features), None)
+        sensation = cycle.sense(overlaps, observation._sensed(self._wiring.feature_codes), None)
         excited, lateral = cycle.excite(sensation)
 
         gate = choose(state.voters.any() & self.resets, cycle.surprised(sensation))
@@ -242,13 +228,6 @@ class Column(Updater):
         features = jnp.asarray(touch.features, jnp.int32).reshape(self.columns)
         movement = jnp.asarray(touch.movements, jnp.int32)
         return features, jnp.broadcast_to(movement, (self.columns, self.objects.dims))
-
-    def _minicolumns(self, touch: Touches, features: Array) -> Int[Array, "columns sensed"]:
-        if touch.minicolumns is None:
-            codes = self._wiring.feature_codes[jnp.arange(self.columns), features]
-        else:
-            codes = jnp.asarray(touch.minicolumns, jnp.int32)
-        return jnp.where(features[:, None] >= 0, codes, -1)
 
     def _settle(
         self, old: ColumnState, sensation: Sensation, location: Truth, sensory: Truth, *rest: Truth
@@ -284,16 +263,9 @@ class Column(Updater):
         )
 
     def _prepare(self, observations: Tree, steps: Steps) -> Touches:
-        touches = checked_touches(self.objects, observations, steps, self.columns)
-        if (given := touches.minicolumns) is None:
-            return touches
-        shape = (*steps.shape, self.columns, max(given.shape[-1], 1))
-        checks.require_shape("minicolumns", given, shape, "a list for each step and column")
-        rule = f"mini-columns are whole numbers from 0 to {self.sizes.minicolumns - 1}, or -1"
-        given = checks.whole(
-            "minicolumns", steps.without_unseen(given), -1, self.sizes.minicolumns, rule
+        return checked_touches(
+            self.objects, observations, steps, self.columns, self.sizes.minicolumns
         )
-        return dataclasses.replace(touches, minicolumns=given)
 
 
 def _temperature(value: Numbers) -> Scalar | None:

@@ -50,14 +50,14 @@ class Cycle:
         """Path integration (Eq. 3.11)."""
         lattices, side = self.layers.wiring.lattices, self.layers.sizes.side
         shifts = (lattices * (movement % side)[:, None, None]).sum(axis=-1, dtype=jnp.int32) % side
-        return self.layers.shift(location, shifts)
+        moved: Truth = self.layers.shift(location, shifts)
+        return moved
 
     def sense(
         self, overlaps: Array, minicolumns: Int[Array, "columns sensed"], may_burst: Truth | None
     ) -> Sensation:
         """Predicted cells fire, and a mini-column without any bursts (Eq. 3.12 and 3.13)."""
-        repeated = jnp.tril(minicolumns[:, :, None] == minicolumns[:, None], -1).any(axis=-1)
-        used, minicolumns = (minicolumns >= 0) & ~repeated, jnp.maximum(minicolumns, 0)
+        used, minicolumns = minicolumns >= 0, jnp.maximum(minicolumns, 0)
         points = self._reaches(overlaps, self.thresholds.prediction)
         predicted = choose(used, self.layers.write_sensory(minicolumns, points))
         bursts = choose(used, negate(predicted.max(axis=-1)))

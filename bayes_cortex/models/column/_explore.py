@@ -15,8 +15,8 @@ from bayes_cortex.core._run import checked_model, run_batch
 from bayes_cortex.core._trace import Trace
 from bayes_cortex.core._types import Flag, Index, Key, Seed, Tree, Vector
 from bayes_cortex.core._weights import matmul
-from bayes_cortex.models.column._objects import NOTHING, Touches
 from bayes_cortex.models.column._paths import spans
+from bayes_cortex.models.column._touches import NOTHING, Touches
 from bayes_cortex.models.column._twin import Twin
 from bayes_cortex.models.updating._filter import WorldFilter
 from bayes_cortex.models.updating._surprise_reset import SurpriseReset
@@ -93,7 +93,9 @@ def explore(
     if not checks.is_traced((known, twin)) and not eqx.tree_equal(known, twin.objects):
         raise checks.InputError("the model and the twin know different objects")
     sample = Touches(
-        np.zeros((1, 1, len(twin._offsets)), int), np.zeros((1, 1, twin.objects.dims), int)
+        np.zeros((1, 1, len(twin._offsets)), int),
+        np.zeros((1, 1, twin.objects.dims), int),
+        locations=np.zeros((1, 1, twin.objects.dims), int),
     )
     eqx.filter_eval_shape(run_batch, model, _translate(model, twin, sample))
 
@@ -103,7 +105,7 @@ def explore(
     keys = jax.random.split(checks.as_key(seed), (checks.count("episodes", episodes), steps + 1))
     events = np.arange(steps) == surprise_at
     state, (outputs, touches, points) = _episodes(
-        model, twin, members, events, keys, policy, surprise
+        model, twin, jnp.asarray(members), jnp.asarray(events), keys, policy, surprise
     )
     trace = Trace(outputs, state, -outputs.surprise.sum(axis=-1), None)
     return Exploration(trace, touches, twin.objects.point_objects[points], points)
@@ -166,7 +168,9 @@ def _episodes(
             jnp.int32
         )
         touch = Touches(
-            features if len(features) > 1 else features[0], places[intended] - places[loop.point]
+            features if len(features) > 1 else features[0],
+            places[intended] - places[loop.point],
+            locations=places[sensed][None] + twin._offsets,
         )
 
         state, output = model.step(loop.model, _translate(model, twin, touch))

@@ -52,7 +52,7 @@ class Graded:
 
     def _part(self, sensed: Sensed, layer: Float[Array, "columns ..."]) -> Sensory:
         layer = layer.reshape(self.columns, self.sizes.minicolumns, self.sizes.cells)
-        return jax.vmap(lambda cells, rows: cells[rows])(layer, sensed)
+        return jnp.take_along_axis(layer, sensed[..., None], axis=1)
 
     def read_sensory(self, sensed: Sensed, sensory: Sensory) -> Points:
         return _gather(self._whole(sensed, sensory), self.wiring.sensory_codes).sum(axis=-1)

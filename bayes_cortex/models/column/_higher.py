@@ -81,7 +81,7 @@ class HigherColumn:
             raise checks.InputError("among is empty, so there is nothing to pick")
         module = self._phases[:, random.integers(self._phases.shape[1])]
         cell = module[random.choice(stored)]
-        return self._labels[(module == cell).all(axis=-1).argmax()]
+        return self._labels[int((module == cell).all(axis=-1).argmax())]
 
     def move(self, label: Hashable, movement: Numbers) -> Hashable | None:
         """S2: the object that a movement on the map reaches from `label`, if there is one."""

@@ -12,41 +12,11 @@ from jaxtyping import Array, Int
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._steps import Steps
-from bayes_cortex.core._types import Numbers, Tree
+from bayes_cortex.core._types import Numbers
+from bayes_cortex.models.column._touches import FARTHEST, NOTHING, Touches, checked_touches
 
 if TYPE_CHECKING:
     import pandas as pd
-
-NOTHING = -1
-_FARTHEST = 2**20
-
-
-class Touches(eqx.Module):
-    """What a column senses, as indices. `Objects.touches` makes them from your own labels.
-
-    Attributes:
-        features: [steps], or [steps, sensors]: indices into `Objects.features`, and -1 where a
-            sensor touches nothing.
-        movements: [steps, dims], or [steps, sensors, dims] if the sensors move apart: the movement
-            just *before* each touch. The very first is not used.
-        minicolumns: [steps, sensors, any], to activate these in place of the features' own codes;
-            -1 pads a row. `Column.corrupt` fills it.
-    """
-
-    features: Int[Array, "..."]
-    movements: Int[Array, "..."]
-    minicolumns: Int[Array, "..."] | None
-
-    def __init__(self, features: Numbers, movements: Numbers, minicolumns: Numbers = None) -> None:
-        self.features = checks.numeric("features", features)
-        self.movements = checks.numeric("movements", movements)
-        self.minicolumns = (
-            None if minicolumns is None else checks.numeric("minicolumns", minicolumns)
-        )
-
-    def __getitem__(self, index: Any) -> Touches:
-        rest = None if self.minicolumns is None else self.minicolumns[index]
-        return Touches(self.features[index], self.movements[index], rest)
 
 
 class Objects(eqx.Module):
@@ -157,14 +127,19 @@ class Objects(eqx.Module):
         """The position of an object in `labels`, and so in beliefs over objects."""
         return position("object", label, self.labels)
 
-    def touches(self, features: Sequence[Any], movements: Numbers) -> Touches:
+    def touches(
+        self, features: Sequence[Any], movements: Numbers = None, *, locations: Numbers = None
+    ) -> Touches:
         """Encode one stream of touches.
 
         Args:
             features: One label per step, or one *list* of labels per step for several sensors.
                 None stands for a sensor that touches nothing.
             movements: The movement before each touch. That before the first may be left out.
+            locations: In place of those, where each touch is.
         """
+        if (movements is None) == (locations is None):
+            raise checks.InputError("give either movements or locations")
 
         def encode(feature: Any) -> Any:
             if isinstance(feature, list | np.ndarray):
@@ -172,13 +147,15 @@ class Objects(eqx.Module):
             return NOTHING if feature is None else position("feature", feature, self.features)
 
         sensed = checks.numeric("features", encode(list(features)))
-        moves = checks.numeric("movements", movements)
+        moves = checks.numeric("movements", locations if movements is None else movements)
         if moves.ndim == 1 and (self.dims == 1 or not moves.size):
             moves = moves.reshape(-1, self.dims)
-        if moves.ndim and len(moves) == len(sensed) - 1:
+        if locations is not None and moves.ndim:
+            locations, moves = moves, np.diff(moves, axis=0, prepend=moves[:1])
+        elif moves.ndim and len(moves) == len(sensed) - 1:
             moves = np.concatenate([np.zeros((1, *moves.shape[1:]), moves.dtype), moves])
-        sensors = sensed.shape[1] if sensed.ndim > 1 else 1
-        return checked_touches(self, Touches(sensed, moves), Steps(sensed.shape[:1]), sensors)
+        sensors, steps = sensed.shape[1] if sensed.ndim > 1 else 1, Steps(sensed.shape[:1])
+        return checked_touches(self, Touches(sensed, moves, locations=locations), steps, sensors)
 
     def _corners(self) -> tuple[Int[np.ndarray, "objects dims"], Int[np.ndarray, " dims"]]:
         """Each object's least coordinates, and the size of a box that holds any one object."""
@@ -200,38 +177,17 @@ def position(kind: str, label: Hashable, known: Sequence[Hashable]) -> int:
     return known.index(label)
 
 
-def checked_touches(objects: Objects, touches: Tree, steps: Steps, sensors: int) -> Touches:
-    if not isinstance(touches, Touches):
-        raise checks.InputError(
-            "observations must be Touches, such as objects.touches(features, movements)"
-        )
-    lead, dims, kinds = steps.shape, objects.dims, len(objects.features)
-    if sensors > 1 or touches.features.shape != lead:
-        checks.require_shape("features", touches.features, (*lead, sensors), "one for each sensor")
-    if touches.movements.shape != (*lead, sensors, dims):
-        meaning = f"a movement of {dims} whole numbers before each touch"
-        checks.require_shape("movements", touches.movements, (*lead, dims), meaning)
-    features = steps.without_unseen(touches.features)
-    rule = f"features are whole numbers from 0 to {kinds - 1}, or -1 for no contact"
-    moves = steps.without_padding(touches.movements)
-    return Touches(
-        checks.whole("features", features, NOTHING, kinds, rule),
-        checks.whole(
-            "movements", moves, -_FARTHEST, _FARTHEST, "must be a whole number of grid steps"
-        ),
-        touches.minicolumns,
-    )
-
-
 def _places(label: Hashable, points: Any, dims: int | None) -> Int[np.ndarray, "points dims"]:
     if not isinstance(points, Mapping) or not points:
         raise checks.InputError(
             f"object {label!r} must map at least one location to a feature, but is {points!r:.60}"
         )
-    rows = [place if isinstance(place, tuple) else (place,) for place in points]
+    rows: list[Any] = [place if isinstance(place, tuple) else (place,) for place in points]
     dims = dims or max(len(rows[0]), 1)
     for place in rows:
-        numbers = all(isinstance(x, int | float | np.number) and abs(x) < _FARTHEST for x in place)
+        numbers = all(
+            isinstance(x, int | float | np.number) and abs(float(x)) < FARTHEST for x in place
+        )
         if len(place) != dims or not numbers or any(x != int(x) for x in place):
             raise checks.InputError(
                 f"object {label!r} has the location {place!r}, but needs {dims} whole numbers"

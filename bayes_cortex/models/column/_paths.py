@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from bayes_cortex.models.column._objects import Objects, Touches
+from bayes_cortex.models.column._objects import Objects
+from bayes_cortex.models.column._touches import Touches
 
 
 def spans(objects: Objects) -> tuple[Int[np.ndarray, " objects"], Int[np.ndarray, " objects"]]:
@@ -32,4 +33,4 @@ def along(objects: Objects, points: Int[np.ndarray, "paths steps ..."]) -> Touch
     """What a sensor feels that visits these points."""
     places = np.asarray(objects.point_locations)[points]
     movements = np.diff(places, axis=1, prepend=places[:, :1])
-    return Touches(np.asarray(objects.point_features)[points], movements)
+    return Touches(np.asarray(objects.point_features)[points], movements, locations=places)

@@ -20,8 +20,8 @@ from bayes_cortex.models._logic import Truth
 from bayes_cortex.models.column import _readout as readout
 from bayes_cortex.models.column._column import Column, ColumnOutput, ColumnState
 from bayes_cortex.models.column._cycle import Cycle
-from bayes_cortex.models.column._objects import Touches
 from bayes_cortex.models.column._paths import along, tours
+from bayes_cortex.models.column._touches import Touches, once
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -117,9 +117,9 @@ class Similarity(Updater):
         moved = cycle.move(old.location, movement)
         overlaps, predicted = cycle.layers.read_location(moved)
 
-        own = column._minicolumns(observation, features)
+        own = observation._sensed(column._wiring.feature_codes)
         near = self._neighbourhoods[jnp.arange(column.columns), features]
-        sensed = jnp.concatenate([own, jnp.where(features[:, None] >= 0, near, -1)], axis=1)
+        sensed = once(jnp.concatenate([own, jnp.where(features[:, None] >= 0, near, -1)], axis=1))
         may_burst = ~started | (jnp.arange(sensed.shape[1]) < own.shape[1])
         sensation = cycle.sense(overlaps, sensed, jnp.broadcast_to(may_burst, sensed.shape))
         voters = sensation.used.any(axis=-1)

@@ -50,7 +50,7 @@ def tabulate(wiring: Wiring, sizes: Sizes) -> Tables:
 
     per_row, bits = row_layout(sizes.side)
     cells = (column * modules + np.arange(modules)) * sizes.side**2 + codes
-    location = Codes.of(*np.divmod(cells, bits), columns * modules * sizes.side * per_row)
+    location = Codes.of(cells // bits, cells % bits, columns * modules * sizes.side * per_row)
 
     width = -(-sizes.output_cells // 32)
     output = Codes.of(column * width + outputs % width, outputs // width, columns * width)
@@ -64,6 +64,8 @@ def tabulate(wiring: Wiring, sizes: Sizes) -> Tables:
     rows = np.pad(feedforward[used], [(0, 0), (0, 32 * width - sizes.output_cells)])
     for index in range(WORD):
         planes = (rows >> index & 1).reshape(len(rows), 32, width).astype(np.uint32)
-        feedback[(*used, index)] = (planes << np.arange(32, dtype=np.uint32)[:, None]).sum(axis=1)
+        feedback[used[0], used[1], used[2], index] = (
+            planes << np.arange(32, dtype=np.uint32)[:, None]
+        ).sum(axis=1)
     feedback = feedback.reshape(columns, sizes.minicolumns, -1, width)[:, :, : sizes.cells]
     return Tables(location, output, in_runs(masks), in_runs(feedback))

@@ -16,8 +16,8 @@ from bayes_cortex.core._run import run_batch
 from bayes_cortex.core._steps import steps_of
 from bayes_cortex.core._types import Numbers, Scalar, Seed
 from bayes_cortex.models.column._column import Column
-from bayes_cortex.models.column._objects import Touches
 from bayes_cortex.models.column._settings import ceilings
+from bayes_cortex.models.column._touches import Touches
 
 FREE = ("feedforward", "lateral", "feedback", "location", "prediction")
 
@@ -56,12 +56,7 @@ def fit_thresholds(
         checks.one_of("a free threshold", name, *FREE)
     for name, value in {"temperature": temperature, "rate": rate}.items():
         require_support(name, checks.floats(name, value, 0), "positive")
-    steps = steps_of(touches, 2, None, None)
-    touches = column._prepare(touches, steps)
-    truth = checks.indices("objects", objects, len(column.objects), "objects")
-    if truth.shape != steps.shape[:1]:
-        checks.require_shape("objects", truth, steps.shape, "one for each episode, or each touch")
-    truth = jnp.broadcast_to(truth.reshape(len(truth), -1), steps.shape)
+    touches, truth = labelled(column, touches, objects)
 
     relaxed, random = column.replace(temperature=temperature), checks.as_generator(seed)
     limits = ceilings(
@@ -84,6 +79,18 @@ def fit_thresholds(
             advance(1)
     rounded: dict[str, Any] = {name: round(float(value)) for name, value in values.items()}
     return column.replace(temperature=0, **rounded)
+
+
+def labelled(
+    column: Any, touches: Touches, objects: Numbers
+) -> tuple[Touches, Int[Array, "episodes steps"]]:
+    """Checked episodes, and the true object at each of their steps."""
+    steps = steps_of(touches, 2, None, None)
+    touches = column._prepare(touches, steps)
+    truth = checks.indices("objects", objects, len(column.objects), "objects")
+    if truth.shape != steps.shape[:1]:
+        checks.require_shape("objects", truth, steps.shape, "one for each episode, or each touch")
+    return touches, jnp.broadcast_to(truth.reshape(len(truth), -1), steps.shape)
 
 
 @eqx.filter_jit

@@ -14,13 +14,8 @@ from bayes_cortex.core._beliefs import Categorical
 from bayes_cortex.core._parameters import require_support
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Numbers
-from bayes_cortex.models.column._objects import (
-    NOTHING,
-    Objects,
-    Touches,
-    as_objects,
-    checked_touches,
-)
+from bayes_cortex.models.column._objects import Objects, as_objects
+from bayes_cortex.models.column._touches import NOTHING, Touches, checked_touches
 from bayes_cortex.models.updating._evidence import Evidence
 from bayes_cortex.models.updating._world import World
 
@@ -101,8 +96,11 @@ class Twin(eqx.Module):
         sizes = f"{self.world.states} states, {self.world.actions} movements"
         return f"Twin({self.objects}, {sizes}, sensors={len(self._offsets)})"
 
-    def evidence(self, touches: Touches) -> Evidence:
-        """The same touches as this world's observations: one step, a stream or a batch."""
+    def evidence(self, touches: Touches, *, located: bool = False) -> Evidence:
+        """The same touches as this world's observations: one step, a stream or a batch.
+
+        If `located`, the observer is also told the first sensor's location on the object.
+        """
         sensors = len(self._offsets)
         lead = touches.movements.shape[:-1] if isinstance(touches, Touches) else ()
         if sensors > 1 and lead and touches.features.shape == lead:
@@ -114,10 +112,21 @@ class Twin(eqx.Module):
             checks.require("movements", touches.movements, near, rule)
         symbols = jnp.where(touches.features == NOTHING, len(self._confusion) - 1, touches.features)
         action = self._action(touches.movements)
-        if sensors == 1:
+        if sensors == 1 and not located:
             return Evidence(symbols.reshape(lead), action=action)
-        logs = logspace.log(self._confusion).T[symbols]
+        logs = logspace.log(self._confusion).T[symbols.reshape(*lead, sensors)]
         parts = [logs[..., sensor, self._felt[sensor]] for sensor in range(sensors)]
+        if located:
+            if touches.locations is None:
+                raise checks.InputError("located=True needs touches that have locations")
+            places = jnp.asarray(touches.locations).reshape(*lead, -1, self.objects.dims)[
+                ..., :1, :
+            ]
+            there = (places == jnp.expand_dims(self.objects.point_locations, range(len(lead)))).all(
+                axis=-1
+            )
+            spare = [(0, 0)] * len(lead) + [(0, self.world.states - self.objects.points)]
+            parts.append(jnp.where(jnp.pad(there, spare), 0, -jnp.inf))
         return Evidence(log_likelihood=sum(parts[1:], parts[0]), action=action)
 
     def by_object(self, belief: Categorical) -> Categorical:

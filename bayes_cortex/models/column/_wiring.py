@@ -80,7 +80,8 @@ def _learn_column(
     shape = (sizes.minicolumns, -(-sizes.cells // WORD), sizes.output_cells)
     feedforward = np.zeros(shape, np.uint16)
     if old is not None:
-        for table, part in zip((locations, sensory, outputs, feedforward), old[2:], strict=True):
+        tables: list[Any] = [locations, sensory, outputs, feedforward]
+        for table, part in zip(tables, old[2:], strict=True):
             table[: len(part)] = part
 
     bounds = np.searchsorted(objects.point_objects, np.arange(len(objects) + 1))

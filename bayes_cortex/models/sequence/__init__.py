@@ -1,9 +1,10 @@
 """Sequence memory, and HTM with predictive bias (Cowley et al.). Use it as `bc.sequence`."""
 
-from bayes_cortex.models._dendrites import Segments
+from bayes_cortex.models._segments import Segments
+from bayes_cortex.models.sequence._bias import Bias
 from bayes_cortex.models.sequence._detector import Detector, detect
 from bayes_cortex.models.sequence._encoders import Categories, Patterns, Periodic, Scalars
-from bayes_cortex.models.sequence._memory import Bias, SequenceMemory
+from bayes_cortex.models.sequence._memory import SequenceMemory
 from bayes_cortex.models.sequence._pooler import SpatialPooler
 from bayes_cortex.models.sequence._region import Region
 from bayes_cortex.models.sequence._relaxed import Relaxed

@@ -16,8 +16,8 @@ from bayes_cortex.core._progress import progress
 from bayes_cortex.core._run import run
 from bayes_cortex.core._scan import select
 from bayes_cortex.core._steps import Steps
-from bayes_cortex.core._types import Flag, Key, Numbers, Scalar, Tree
-from bayes_cortex.models._dendrites import Segments
+from bayes_cortex.core._types import Flag, Index, Key, Numbers, Scalar, Tree
+from bayes_cortex.models._segments import Segments
 from bayes_cortex.models.sequence._encoders import Scalars
 from bayes_cortex.models.sequence._memory import MemoryState, SequenceMemory
 from bayes_cortex.models.sequence._region import Region
@@ -32,6 +32,10 @@ _SMOOTHING, _RECORD, _ECHO = 3, 1000, 30
 _LOUDER = 4
 # The excess bursting, and the growth of the range, that each give an anomaly of one half.
 _BURSTING, _GROWTH = 0.085, 0.0075
+# A value is still while it keeps within this share of the range.
+_STILL = 1 / 6
+# Records are taken to be at least this high, so that trifles in a clean signal raise no alarm.
+_LEAST_RECORD, _LEAST_STAY = 0.2, 8
 _CHUNK = 1024
 
 
@@ -39,6 +43,9 @@ class Alarm(NamedTuple):
     bursting: Scalar
     record: Scalar
     echo: Scalar
+    anchor: Scalar
+    stay: Index
+    longest: Index
 
 
 class DetectorOutput(Output):
@@ -51,9 +58,10 @@ class Detector(LargeUpdater):
     """A memory of numbers that also says how unprecedented each one is.
 
     `anomaly`, from 0 to 1, rises when the recent share of bursting mini-columns passes its own
-    fading record, or when a value widens the range seen so far. Above 0.5 is an alarm. It is 0 for
-    a while after an alarm, unless the cause is far stronger. `prediction` is the median of the
-    belief *before* the value, and `belief`, `surprise` and `bursting` are the memory's.
+    fading record, when a value widens the range seen so far, or when the signal keeps still for
+    twice as long as ever before. Above 0.5 is an alarm. It is 0 for a while after an alarm, unless
+    the cause is far stronger. `prediction` is the median of the belief *before* the value, and
+    `belief`, `surprise` and `bursting` are the memory's.
 
     Args:
         memory: One with a `Scalars` encoder. The default is small, and learns in one showing.
@@ -73,7 +81,8 @@ class Detector(LargeUpdater):
         self.memory = memory
 
     def init(self, key: Key) -> tuple[MemoryState, Alarm]:
-        return self.memory.init(key), Alarm(*jnp.zeros(3))
+        zero, none = jnp.zeros(()), jnp.zeros((), jnp.int32)
+        return self.memory.init(key), Alarm(zero, zero, zero, zero, none, none)
 
     def _advance(
         self, state: tuple[MemoryState, Alarm], observation: Tree, real: Flag, observed: Flag
@@ -81,18 +90,24 @@ class Detector(LargeUpdater):
         before, old = state
         after, output = self.memory._advance(before, observation, real, observed)
         seen = real & observed & ~jnp.isnan(as_stream(observation).values)
-        narrow, wide = (
-            x.moment.encoders[0].high / 2 - x.moment.encoders[0].low / 2 for x in (before, after)
-        )
-        growth = (wide - narrow) / jnp.where(wide > 0, wide, 1)
+        narrow, span = before.moment.encoders[0], after.moment.encoders[0]
+        was, width = (each.high / 2 - each.low / 2 for each in (narrow, span))
+        growth = (width - was) / jnp.where(width > 0, width, 1)
+
+        still = narrow.started & (abs(span.last / 2 - old.anchor / 2) <= _STILL * width)
+        stay = jnp.where(still, old.stay + 1, 0)
+        longest = jnp.where(still, old.longest, jnp.maximum(old.longest, old.stay))
+        stuck = jnp.where(stay == 2 * jnp.maximum(longest, _LEAST_STAY), 2, 0)
 
         bursting = old.bursting + (output.bursting - old.bursting) / _SMOOTHING
-        record, echo = old.record * math.exp(-1 / _RECORD), old.echo * math.exp(-1 / _ECHO)
+        record = jnp.maximum(old.record * math.exp(-1 / _RECORD), _LEAST_RECORD)
+        echo = old.echo * math.exp(-1 / _ECHO)
         size = jnp.maximum((bursting - record) / _BURSTING, jnp.minimum(growth / _GROWTH, _LOUDER))
+        size = jnp.maximum(size, stuck)
         anomaly = jnp.where(seen & (size > _LOUDER * echo), size / (1 + size), 0)
-        alarm = select(
-            seen, Alarm(bursting, jnp.maximum(record, bursting), jnp.maximum(echo, size)), old
-        )
+        record, echo = jnp.maximum(record, bursting), jnp.maximum(echo, size)
+        anchor = jnp.where(still, old.anchor, span.last)
+        alarm = select(seen, Alarm(bursting, record, echo, anchor, stay, longest), old)
 
         values = self.memory._classes(before.moment.encoders).values
         assert values is not None

@@ -7,63 +7,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Categorical
 from bayes_cortex.core._contract import LargeUpdater, Output
-from bayes_cortex.core._parameters import Checked, parameter
 from bayes_cortex.core._scan import select
-from bayes_cortex.core._steps import Steps, array_module
-from bayes_cortex.core._types import Flag, Index, Key, Numbers, Scalar, Seed, Tree
-from bayes_cortex.models._bitsets import first_members, pack_all
-from bayes_cortex.models._dendrites import Activity
+from bayes_cortex.core._steps import Steps
+from bayes_cortex.core._types import Flag, Index, Key, Seed, Tree
 from bayes_cortex.models._words import unpack
+from bayes_cortex.models.sequence._bias import Bias
 from bayes_cortex.models.sequence._encoders import Classes, Encoder, Patterns
 from bayes_cortex.models.sequence._pooler import Input, PoolerState
 from bayes_cortex.models.sequence._readout import Readout
 from bayes_cortex.models.sequence._region import Cells, Layer, Region, Synapses
-from bayes_cortex.models.sequence._stream import Stream, as_stream
+from bayes_cortex.models.sequence._stack import axons, cell_grid, stack
+from bayes_cortex.models.sequence._stream import Stream, as_stream, checked_stream
 
-# Feedback carries up to this many times the usual number of active mini-columns.
-_FEEDBACK_ROOM = 5
 PARTS = ("pooler", "lateral", "feedback")
-
-
-class Bias(Checked):
-    """What each cause adds to a cell's output under predictive bias (Cowley et al., Algorithm 3).
-
-    Args:
-        active: For being active.
-        sequence: For being predicted by a sequence segment.
-        feedback: For being predicted by feedback.
-        duration: For each of up to five steps of unbroken lateral prediction.
-    """
-
-    active: Scalar = parameter("nonnegative", free=True)
-    sequence: Scalar = parameter("nonnegative", free=True)
-    feedback: Scalar = parameter("nonnegative", free=True)
-    duration: Scalar = parameter("nonnegative", free=True)
-
-    def __init__(
-        self,
-        active: Numbers = 0.25,
-        sequence: Numbers = 0.25,
-        feedback: Numbers = 0.25,
-        duration: Numbers = 0.05,
-    ) -> None:
-        self.active, self.sequence = (
-            checks.floats("active", active, 0),
-            checks.floats("sequence", sequence, 0),
-        )
-        self.feedback = checks.floats("feedback", feedback, 0)
-        self.duration = checks.floats("duration", duration, 0)
-
-    def _weights(self) -> Float[Array, " 4"]:
-        return jnp.stack([self.active, self.sequence, self.feedback, self.duration])
-
-    def __repr__(self) -> str:
-        return f"Bias({self.active}, {self.sequence}, {self.feedback}, {self.duration})"
 
 
 class Moment(NamedTuple):
@@ -85,6 +46,7 @@ class MemoryOutput(Output):
     bursting: Float[Array, "*steps"]
     predicted: Bool[Array, "*steps columns"]
     columns: tuple[Int[Array, "*steps active"], ...]
+    cells: tuple[UInt32[Array, "*steps active"], ...]
     overflow: Bool[Array, "*steps"]
 
 
@@ -98,6 +60,7 @@ class SequenceMemory(LargeUpdater):
     - `bursting`: the share of the first region's active mini-columns that was not predicted;
     - `predicted`: its mini-columns that sequence segments predict next;
     - `columns`: for each region, its active mini-columns, padded with -1;
+    - `cells`: the active cells of each of those, as bits;
     - `overflow`: true where local inhibition or feedback had more mini-columns than room.
 
     At an unobserved step the mini-columns stay silent, so what follows has no lateral context.
@@ -138,7 +101,7 @@ class SequenceMemory(LargeUpdater):
         if not plans or not all(isinstance(plan, Region) for plan in plans):
             raise checks.InputError(f"regions must be one Region or more, but is {regions!r:.60}")
         self.encoder, self.context, self.bias = encoder, context, bias
-        self._layers = _stack(encoder, context, plans, room)
+        self._layers = stack(encoder, context, plans, room)
         self._learns = jnp.ones((len(plans), len(PARTS)), bool)
         self._awake = jnp.asarray(len(plans), jnp.int32)
         self._seed = jnp.asarray(checks.as_generator(seed).integers(2**31), jnp.int32)
@@ -196,10 +159,10 @@ class SequenceMemory(LargeUpdater):
         return self.encoder.size if isinstance(self.encoder, Encoder) else self._layers[0].columns
 
     def init(self, key: Key) -> MemoryState:
-        shapes = [getattr(self.encoder, "shape", ()), *map(_cell_grid, self._layers[:-1])]
+        shapes = [getattr(self.encoder, "shape", ()), *map(cell_grid, self._layers[:-1])]
         keys = jax.random.split(jax.random.key(self._seed), len(shapes))
         poolers = tuple(
-            layer.plan.pooler and layer.plan.pooler.init(shape, each)
+            layer.plan.pooler.init(shape, each) if layer.plan.pooler else None
             for layer, shape, each in zip(self._layers, shapes, keys, strict=True)
         )
         encoders = self.encoder._init(), None if self.context is None else self.context._init()
@@ -248,13 +211,14 @@ class SequenceMemory(LargeUpdater):
                 pooler, columns, full = layer.plan.pooler._step(pooler, inputs, learns[0])
                 overflow |= full
             if layer.apical and layer.above:
-                heard, full = _axons(old.cells[level + 1], *layer.above)
+                heard, full = axons(old.cells[level + 1], *layer.above)
                 overflow |= full
-            new = layer.step(
+            learned, now, share = layer.step(
                 state.synapses[level], old.cells[level], columns, heard, old.time, learns[1:]
             )
-            for kept, part in zip((synapses, cells, shares), new, strict=True):
-                kept.append(part)  # type: ignore[attr-defined]
+            synapses.append(learned)
+            cells.append(now)
+            shares.append(share)
             poolers.append(pooler)
             listed.append(columns)
             if layer.above:
@@ -274,9 +238,10 @@ class SequenceMemory(LargeUpdater):
             jnp.where(x < layer.columns, x, -1)
             for x, layer in zip(listed, self._layers, strict=True)
         )
+        masks = tuple(x.recent[0].cells[x.recent[0].columns] for x in cells)
         surprise = (target * -old.readout.logs).sum()
         return state, MemoryOutput(
-            self.peek(state), surprise, shares[0], predicted, tuple(shown), overflow
+            self.peek(state), surprise, shares[0], predicted, tuple(shown), masks, overflow
         )
 
     def _target(self, encoders: tuple[Tree, Tree], value: Array, won: Array) -> Array:
@@ -290,97 +255,5 @@ class SequenceMemory(LargeUpdater):
         return Categorical(log_probs=state.moment.readout.logs, values=values)
 
     def _prepare(self, observations: Tree, steps: Steps) -> Stream:
-        stream, bottom = as_stream(observations), self._layers[0]
-        shape = (*steps.shape, *getattr(self.encoder, "shape", ()))
-        checks.require_shape("observations", stream.values, shape, "one value per step")
-        values = steps.without_unseen(stream.values)
-        xp = array_module(values)
-        missing = xp.isnan(values)
-        checked = self.encoder._checked(
-            xp.where(missing, 0, values) if values.dtype.kind == "f" else values
-        )
-        values = (
-            jnp.where(missing, jnp.nan, checked.astype(float))
-            if values.dtype.kind == "f"
-            else checked
-        )
-
-        context, reset, columns = stream.context, stream.reset, stream.columns
-        if (context is None) != (self.context is None):
-            raise checks.InputError(
-                "give Stream(context=...) exactly when the model has a context encoder"
-            )
-        for name, given in {"context": context, "reset": reset}.items():
-            if given is not None:
-                checks.require_shape(name, given, steps.shape, "one per step")
-        if self.context is not None:
-            context = self.context._checked(steps.without_unseen(context))
-            if not checks.is_traced(context):
-                checks.require("context", context, ~np.isnan(context), "must be a number")
-        if columns is not None:
-            columns = self._checked_columns(steps.without_unseen(columns, -1), steps, bottom)
-        reset = None if reset is None else jnp.asarray(steps.without_padding(reset), bool)
-        return Stream(values, context=context, reset=reset, columns=columns)
-
-    def _checked_columns(self, columns: Any, steps: Steps, bottom: Layer) -> Array:
-        if not isinstance(self.encoder, Encoder):
-            raise checks.InputError("Stream(columns=...) cannot stand in for a pooler's output")
-        checks.require_shape(
-            "columns", columns, (*steps.shape, columns.shape[-1]), "a list per step"
-        )
-        room = bottom.active - (0 if self.context is None else self.context.active)
-        checks.at_most(
-            "the length of a list of columns", columns.shape[-1], room, "the model's room"
-        )
-        if not checks.is_traced(columns):
-            ordered = np.sort(columns, axis=-1)
-            single = (np.diff(ordered, axis=-1) > 0) | (ordered[..., 1:] < 0)
-            checks.require("columns, in order,", ordered[..., 1:], single, "is listed twice")
-        rule = f"mini-columns are whole numbers from 0 to {self._size - 1}, or -1"
-        return checks.whole("columns", columns, -1, self._size, rule)
-
-
-def _axons(above: Cells, size: int, room: int) -> tuple[Activity, Flag]:
-    """The mini-columns above that are active or predicted next (Algorithm 2, lines 15 to 19)."""
-    firing = (above.active | above.expected) > 0
-    columns = first_members(pack_all(firing), room, size)
-    heard = Activity.of(columns, jnp.zeros_like(columns), jnp.ones(room, jnp.uint32), size)
-    return heard, firing.sum() > room
-
-
-def _cell_grid(layer: Layer) -> tuple[int, ...]:
-    """A region's cells as an input: its grid of mini-columns, with the cells along the last axis."""
-    grid = layer.plan.pooler._inhibition.shape if layer.plan.pooler else (layer.columns,)
-    return (*grid[:-1], grid[-1] * layer.plan.cells)
-
-
-def _stack(
-    encoder: Encoder | Patterns, context: Encoder | None, plans: Sequence[Region], room: int | None
-) -> tuple[Layer, ...]:
-    sizes = []
-    for level, plan in enumerate(plans):
-        direct = level == 0 and isinstance(encoder, Encoder)
-        if direct == (plan.pooler is not None):
-            need = "takes its encoder's codes, so it has no" if direct else "needs a"
-            raise checks.InputError(f"region {level} {need} pooler")
-        if plan.pooler:
-            grid = plan.pooler._inhibition
-            sizes.append((grid.size, grid.capacity, max(round(grid.sparsity * grid.size), 1)))
-        elif isinstance(encoder, Encoder):
-            size, active = (0, 0) if context is None else (context.size, context.active)
-            most = encoder.active if room is None else checks.count("room", room, encoder.active)
-            sizes.append((encoder.size + size, most + active, encoder.active + active))
-    if context is not None and isinstance(encoder, Patterns):
-        raise checks.InputError("with Patterns, put the context into the pattern itself")
-    if plans[-1].feedback is not None:
-        raise checks.InputError("the top region has feedback segments, but nothing above it")
-    layers = []
-    for plan, (size, most, usual), above in zip(plans, sizes, [*sizes[1:], None], strict=True):
-        heard = above and (above[0], min(_FEEDBACK_ROOM * above[2], above[0]))
-        layers.append(Layer(plan, size, most, heard))
-        layers[-1].check(usual)
-        if plan.feedback and heard:
-            checks.at_most(
-                "the feedback's activation", plan.feedback.activation, heard[1], "its input"
-            )
-    return tuple(layers)
+        room = self._layers[0].active - (0 if self.context is None else self.context.active)
+        return checked_stream(as_stream(observations), steps, self.encoder, self.context, room)

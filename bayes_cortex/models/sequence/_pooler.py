@@ -15,8 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._types import Flag, Index, Numbers, Seed
 from bayes_cortex.models._bitsets import Words, for_members, pack_all, when
-from bayes_cortex.models._dendrites import FULL, require_permanence
 from bayes_cortex.models._fusion import apart
+from bayes_cortex.models._segments import FULL, require_permanence
 from bayes_cortex.models._winners import Inhibition, centres
 from bayes_cortex.models._words import take
 

@@ -18,9 +18,9 @@ from bayes_cortex.models._dendrites import (
     Lesson,
     Masks,
     Pool,
-    Segments,
     scramble,
 )
+from bayes_cortex.models._segments import Segments
 from bayes_cortex.models._words import take
 from bayes_cortex.models.sequence._pooler import Input, SpatialPooler
 
@@ -54,7 +54,7 @@ class Region:
         checks.count("orders", self.orders)
         kinds = {"segments": Segments, "pooler": SpatialPooler | None, "feedback": Segments | None}
         for name, kind in kinds.items():
-            if not isinstance(getattr(self, name), kind):  # type: ignore[arg-type]
+            if not isinstance(getattr(self, name), kind):
                 raise checks.InputError(f"{name} cannot be {getattr(self, name)!r:.60}")
 
 

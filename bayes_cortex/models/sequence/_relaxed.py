@@ -5,8 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Categorical
@@ -16,39 +15,16 @@ from bayes_cortex.core._scan import select
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Flag, Key, Numbers, Scalar, Tree
 from bayes_cortex.core._weights import matmul
-from bayes_cortex.models._dendrites import Dendrites, Pool, fields
-from bayes_cortex.models._logic import choose, either, reaches
+from bayes_cortex.models._frozen import Frozen
+from bayes_cortex.models._logic import choose, either
+from bayes_cortex.models.sequence._bias import Bias
 from bayes_cortex.models.sequence._encoders import Encoder
-from bayes_cortex.models.sequence._memory import Bias, MemoryState, SequenceMemory
+from bayes_cortex.models.sequence._memory import MemoryState, SequenceMemory
 from bayes_cortex.models.sequence._readout import Readout
 from bayes_cortex.models.sequence._region import STREAK, Layer
 from bayes_cortex.models.sequence._stream import Stream, as_stream
 
 Graded = Float[Array, "columns cells"]
-
-
-class Frozen(NamedTuple):
-    """The segments of a pool that can fire. Sources that are not connected point past the end."""
-
-    sources: Int[Array, "segments synapses"]
-    owners: Int[Array, " segments"]
-
-    @classmethod
-    def of(cls, dendrites: Dendrites, pool: Pool) -> "Frozen":
-        rule, size = dendrites.rule, dendrites.sources * dendrites.source_cells
-        column, cell, permanence = map(np.asarray, fields(pool.synapses))
-        connected = permanence >= rule._units("connected")
-        kept = np.flatnonzero(connected.sum(axis=1) >= rule.activation)
-        sources = np.sort(np.where(connected, column * dendrites.source_cells + cell, size)[kept])
-        owners = kept // rule.slots * dendrites.cells + np.asarray(pool.owners)[kept]
-        widest = connected.sum(axis=1).max()
-        return cls(jnp.asarray(sources[:, :widest], jnp.int32), jnp.asarray(owners, jnp.int32))
-
-    def predict(self, dendrites: Dendrites, activity: Array, temperature: Scalar) -> Graded:
-        counts = jnp.pad(activity.ravel(), (0, 1))[self.sources].sum(axis=1)
-        firing = reaches(counts, jnp.asarray(dendrites.rule.activation, counts.dtype), temperature)
-        cells = jnp.zeros(dendrites.columns * dendrites.cells, firing.dtype)
-        return cells.at[self.owners].max(firing).reshape(dendrites.columns, -1)
 
 
 class Level(NamedTuple):
@@ -90,10 +66,10 @@ class Relaxed(Updater):
     """
 
     bias: Bias | None
-    temperature: Scalar = parameter("nonnegative")
     _model: SequenceMemory
     _levels: tuple[Level, ...]
     _start: tuple[tuple[Tree, Tree], Readout]
+    temperature: Scalar = parameter("nonnegative")
 
     def __init__(
         self, model: SequenceMemory, state: MemoryState, temperature: Numbers = 1.0
@@ -108,17 +84,13 @@ class Relaxed(Updater):
         for layer, pooler, synapses in zip(
             model._layers, state.poolers, state.synapses, strict=True
         ):
-            plan, apical = layer.plan.pooler, layer.apical
-            levels.append(
-                Level(
-                    plan
-                    and pooler
-                    and pooler.levels - pooler.losses[None] >= plan._units("connected"),
-                    plan and pooler and plan._boosts(pooler),
-                    tuple(Frozen.of(layer.lateral, pool) for pool in synapses.lateral),
-                    apical and synapses.feedback and Frozen.of(apical, synapses.feedback),
-                )
-            )
+            plan, apical, proximal, boosts = layer.plan.pooler, layer.apical, None, None
+            if plan and pooler:
+                proximal = pooler.levels - pooler.losses[None] >= plan._units("connected")
+                boosts = plan._boosts(pooler)
+            lateral = tuple(Frozen.of(layer.lateral, pool) for pool in synapses.lateral)
+            feedback = apical and synapses.feedback and Frozen.of(apical, synapses.feedback)
+            levels.append(Level(proximal, boosts, lateral, feedback))
         self._levels = tuple(levels)
         self._start = state.moment.encoders, state.moment.readout
 

@@ -25,9 +25,9 @@ def train(
 ) -> MemoryState:
     """Train each region in turn from the bottom, with all else fixed, and return the state.
 
-    A region's pooler goes over the observations until its codes settle, as in
-    `SpatialPooler.fit`, or over just the first `sample` of them. Then its lateral segments go over them once. Feedback segments are left to
-    learn when the whole model runs: `bc.run(model.learning(poolers=False), more, state=state)`.
+    A region's pooler goes over the observations, or the first `sample` of them, until its codes
+    settle, as in `SpatialPooler.fit`. Then its lateral segments go over them all once. Feedback
+    segments learn when the whole model runs: `bc.run(model.learning(poolers=False), more, state=)`.
     """
 
     observations = as_arrays(observations)
@@ -42,7 +42,7 @@ def train(
         columns = trace.columns[level]
         return trace.state, jnp.where(columns < 0, model._layers[level].columns, columns)
 
-    state = None
+    state: MemoryState | None = None
     for level, region in enumerate(model.regions):
         if region.pooler:
             state = converge(

@@ -66,7 +66,7 @@ class Segment:
 
 
 class Pool:
-    """`segments` maps (mini-column, slot) to a segment, whose synapses map a cell to a permanence."""
+    """Segments by (mini-column, slot). A segment's synapses map a cell to a permanence."""
 
     def __init__(self, rule, room):
         self.rule, self.room, self.segments = rule, room, {}

@@ -1,0 +1,95 @@
+"""BCPNN as an updater that learns the statistics of a stream."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._beliefs import Categorical
+from bayes_cortex.core._contract import Output, Updater
+from bayes_cortex.core._parameters import parameter
+from bayes_cortex.core._steps import Steps
+from bayes_cortex.core._types import Key, Numbers, Scalar, Tree
+from bayes_cortex.models.bcpnn._networks import _normalised
+from bayes_cortex.models.bcpnn._rules import Incremental, Traces
+from bayes_cortex.models.updating._evidence import as_evidence, checked_symbols
+
+
+class StreamState(NamedTuple):
+    traces: Traces
+    recent: Float[Array, "order symbols"]
+
+
+class BCPNN(Updater):
+    """Predicts the next symbol from the last few, by the incremental Bayesian rule.
+
+    Each of the last `order` symbols is a hypercolumn, and the belief is Zeitler and Heyder's
+    Eq. 6, normalised. The traces start uniform, and an unobserved symbol is uniform too. With
+    `order=0` and no noise this is `DeltaRule`.
+
+    Args:
+        rate: The learning rate, in (0, 1].
+        symbols: Their number.
+        order: How many earlier symbols the prediction depends on.
+        noise: The background activity.
+    """
+
+    symbols: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    rate: Scalar = parameter("unit_interval", free=True)
+    noise: Scalar = parameter("unit_interval")
+
+    def __init__(
+        self, rate: Numbers, symbols: int = 2, *, order: int = 1, noise: Numbers = 1e-3
+    ) -> None:
+        rule = Incremental(rate, noise)
+        self.rate, self.noise = rule.rate, rule.noise
+        self.symbols, self.order = (
+            checks.count("symbols", symbols, 2),
+            checks.count("order", order, 0),
+        )
+
+    @property
+    def _rule(self) -> Incremental:
+        rule = object.__new__(Incremental)  # Unchecked, since a fit may pass through a rate of 0.
+        vars(rule).update(rate=self.rate, noise=self.noise)
+        return rule
+
+    def init(self, key: Key) -> StreamState:
+        recent = jnp.full((self.order, self.symbols), 1 / self.symbols, self.rate.dtype)
+        post = jnp.full(self.symbols, 1 / self.symbols, self.rate.dtype)
+        single, joint = 1 - self.noise, (1 - self.noise**2) * jnp.outer(recent, post)
+        return StreamState(
+            Traces(single * recent.ravel(), single * post, joint, jnp.zeros((), jnp.int32), None),
+            recent,
+        )
+
+    def _shifted(self, state: StreamState, seen: Float[Array, " symbols"]) -> Array:
+        return jnp.concatenate([seen[None], state.recent])[: self.order]
+
+    def step(self, state: StreamState, observation: Tree) -> tuple[StreamState, Output]:
+        symbol = jnp.asarray(as_evidence(observation).symbol, jnp.int32)
+        seen = jax.nn.one_hot(symbol, self.symbols, dtype=state.recent.dtype)
+        surprise = -jnp.where(seen > 0, self.peek(state).log_probs, 0).sum()
+        state = StreamState(
+            self._rule.update(state.traces, state.recent.ravel(), seen), self._shifted(state, seen)
+        )
+        return state, Output(self.peek(state), surprise)
+
+    def skip(self, state: StreamState, observation: Tree) -> tuple[StreamState, Output]:
+        unknown = jnp.full(self.symbols, 1 / self.symbols, state.recent.dtype)
+        state = state._replace(recent=self._shifted(state, unknown))
+        return state, Output(self.peek(state), jnp.zeros((), unknown.dtype))
+
+    def peek(self, state: StreamState) -> Categorical:
+        logs = _normalised(self._rule.support(state.traces, state.recent.ravel()))
+        return Categorical(log_probs=logs, values=jnp.arange(self.symbols))
+
+    def _prepare(self, observations: Tree, steps: Steps) -> Int[Array, "*steps"]:
+        evidence = as_evidence(observations, len(steps.shape))
+        if evidence.symbol is None:
+            raise checks.InputError("BCPNN takes symbols, but was given likelihoods")
+        return checked_symbols(evidence, steps, self.symbols)

@@ -1,0 +1,61 @@
+"""How regions are stacked, and what each hears from the one above."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._types import Flag
+from bayes_cortex.models._bitsets import first_members, pack_all
+from bayes_cortex.models._dendrites import Activity
+from bayes_cortex.models.sequence._encoders import Encoder, Patterns
+from bayes_cortex.models.sequence._region import Cells, Layer, Region
+
+# Feedback carries up to this many times the usual number of active mini-columns.
+_FEEDBACK_ROOM = 5
+
+
+def axons(above: Cells, size: int, room: int) -> tuple[Activity, Flag]:
+    """The mini-columns above that are active or predicted next (Algorithm 2, lines 15 to 19)."""
+    firing = (above.active | above.expected) > 0
+    columns = first_members(pack_all(firing), room, size)
+    heard = Activity.of(columns, jnp.zeros_like(columns), jnp.ones(room, jnp.uint32), size)
+    return heard, firing.sum() > room
+
+
+def cell_grid(layer: Layer) -> tuple[int, ...]:
+    """A region's cells as an input: its grid of mini-columns, with cells along the last axis."""
+    grid = layer.plan.pooler._inhibition.shape if layer.plan.pooler else (layer.columns,)
+    return (*grid[:-1], grid[-1] * layer.plan.cells)
+
+
+def stack(
+    encoder: Encoder | Patterns, context: Encoder | None, plans: Sequence[Region], room: int | None
+) -> tuple[Layer, ...]:
+    sizes = []
+    for level, plan in enumerate(plans):
+        direct = level == 0 and isinstance(encoder, Encoder)
+        if direct == (plan.pooler is not None):
+            need = "takes its encoder's codes, so it has no" if direct else "needs a"
+            raise checks.InputError(f"region {level} {need} pooler")
+        if plan.pooler:
+            grid = plan.pooler._inhibition
+            sizes.append((grid.size, grid.capacity, max(round(grid.sparsity * grid.size), 1)))
+        elif isinstance(encoder, Encoder):
+            size, active = (0, 0) if context is None else (context.size, context.active)
+            most = encoder.active if room is None else checks.count("room", room, encoder.active)
+            sizes.append((encoder.size + size, most + active, encoder.active + active))
+    if context is not None and isinstance(encoder, Patterns):
+        raise checks.InputError("with Patterns, put the context into the pattern itself")
+    if plans[-1].feedback is not None:
+        raise checks.InputError("the top region has feedback segments, but nothing above it")
+    layers = []
+    for plan, (size, most, usual), above in zip(plans, sizes, [*sizes[1:], None], strict=True):
+        heard = above and (above[0], min(_FEEDBACK_ROOM * above[2], above[0]))
+        layers.append(Layer(plan, size, most, heard))
+        layers[-1].check(usual)
+        if plan.feedback and heard:
+            checks.at_most(
+                "the feedback's activation", plan.feedback.activation, heard[1], "its input"
+            )
+    return tuple(layers)

@@ -1,0 +1,92 @@
+"""The binary and Bayesian columns."""
+
+import numpy as np
+import pytest
+
+import bayes_cortex as bc
+
+B = bc.bcpnn
+SIZES = B.Sizes(
+    minicolumns=100, segments=4, location_cells=400, output_cells=300, active_output_cells=8
+)
+OBJECTS = bc.tasks.objects(8, points=3, grid=(4,), features=3)
+EPISODES = bc.tasks.touches(OBJECTS, episodes=20, steps=3)
+
+
+@pytest.mark.parametrize(
+    ("rule", "form"), [(B.Summing, "accumulating"), (B.Incremental, "published")]
+)
+def test_the_sparse_column_equals_the_dense_one(rule, form):
+    options = {"form": form, "sizes": SIZES, "feedback": True, "repetitions": 2}
+    sparse, dense = (
+        bc.run_batch(B.BayesianColumn(OBJECTS, rule(), sparse=x, **options), EPISODES.touches)
+        for x in (True, False)
+    )
+    assert sparse.state.layers.any()
+    np.testing.assert_allclose(sparse.state.layers, dense.state.layers, atol=1e-4)
+    np.testing.assert_allclose(sparse.objects.probs, dense.objects.probs, atol=1e-4)
+
+
+@pytest.mark.parametrize(("kind", "distance"), [(B.BinaryColumn, 1e-6), (B.BayesianColumn, 0.15)])
+def test_a_column_is_near_the_ideal_observer(kind, distance):
+    twin, trace = (
+        bc.column.Twin(OBJECTS),
+        bc.run_batch(kind(OBJECTS, sizes=B.Sizes(segments=4)), EPISODES.touches),
+    )
+    exact = bc.run_batch(bc.Bayes(twin.world), twin.evidence(EPISODES.touches, located=True))
+    assert bc.audit(trace, exact).total_variation.mean() < distance
+    np.testing.assert_array_equal(trace.recognised[:, -1], EPISODES.objects[:, -1])
+    assert not trace.bursting.any()
+
+
+@pytest.mark.parametrize("kind", [B.BinaryColumn, B.BayesianColumn])
+def test_two_columns_vote_and_an_unknown_location_bursts(kind):
+    objects = {"ab": {0: "a", 1: "b"}, "ac": {0: "a", 1: "c"}, "db": {0: "d", 1: "b"}}
+    column = kind(objects, columns=2, sizes=SIZES)
+    trace = bc.run(
+        column,
+        column.objects.touches([["a", "b"], ["a", None]], locations=[[[0], [1]], [[7], [1]]]),
+    )
+    assert trace.recognised[0] == 0
+    assert trace.bursting.tolist() == [0, 1]
+    np.testing.assert_allclose(trace.surprise, [np.log(3), np.inf], 1e-6)
+
+
+def test_the_published_output_layer_follows_its_equations():
+    column = B.BayesianColumn(
+        OBJECTS, form="published", sizes=SIZES, feedback=False, forgetting=0.25
+    )
+    touch, blank = (
+        OBJECTS.touches([x], locations=OBJECTS.point_locations[-1:])
+        for x in (int(OBJECTS.point_features[-1]), None)
+    )
+    state, levels = bc.run(column, touch).state, []
+    for _ in range(4):
+        levels.append(column.activity(state)[0, column.codes(7)[0]].mean())
+        state = bc.run(column, blank, state=state).state
+    np.testing.assert_allclose(levels, [1, 0.75, 0.5, 0])
+
+
+def test_fitting_lowers_a_rate_that_forgets_the_first_objects():
+    column = B.BayesianColumn(OBJECTS, B.Incremental(0.3, 0.01), sizes=SIZES, repetitions=2)
+    fitted = B.fit_settings(
+        column, EPISODES.touches, EPISODES.objects, free=["rate"], iterations=12
+    )
+    fresh = bc.tasks.touches(OBJECTS, episodes=20, steps=3, seed=1)
+    before, after = (
+        np.mean(bc.run_batch(x, fresh.touches).recognised[:, -1] == fresh.objects[:, -1])
+        for x in (column, fitted)
+    )
+    assert fitted.rule.rate < 0.1
+    assert after > before + 0.2
+
+
+def test_a_full_pool_and_missing_locations_are_reported():
+    with pytest.warns(RuntimeWarning, match="overwrote others"):
+        column = B.BayesianColumn(
+            OBJECTS, sizes=B.Sizes(minicolumns=20, cells=2, segments=1, output_cells=50)
+        )
+    with pytest.raises(bc.InputError, match="locations="):
+        bc.run(column, OBJECTS.touches([0, 1], [1]))
+    with pytest.raises(bc.InputError, match="active_output_cells is 20, but cannot exceed"):
+        B.Sizes(output_cells=10)
