@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from bayes_cortex.inference._trials import Trials as Trials
     from bayes_cortex.models import bcpnn as bcpnn
     from bayes_cortex.models import column as column
+    from bayes_cortex.models import filtering as filtering
     from bayes_cortex.models import hierarchy as hierarchy
     from bayes_cortex.models import sequence as sequence
     from bayes_cortex.models.bcpnn._stream import BCPNN as BCPNN
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
 _SUBMODULES = {
     "bcpnn": "models.bcpnn",
     "column": "models.column",
+    "filtering": "models.filtering",
     "hierarchy": "models.hierarchy",
     "sequence": "models.sequence",
     "plot": "plot",

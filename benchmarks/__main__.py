@@ -28,6 +28,7 @@ BENCHMARKS = {
     "noise": "papers.noise",
     "posner": "papers.posner",
     "nab": "papers.nab",
+    "filtering": "speed.filtering",
     "bcpnn": "speed.bcpnn",
     "bcpnn-capacity": "papers.bcpnn_capacity",
     "bcpnn-paper": "papers.bcpnn_paper",

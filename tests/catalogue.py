@@ -92,17 +92,16 @@ RULE = bc.sequence.Segments(slots=2, synapses=3, new=3, activation=2, matching=2
 
 
 def _memory(value):
-    regions = [
-        bc.sequence.Region(cells=2, segments=RULE, feedback=RULE if value is None else None),
-        bc.sequence.Region(cells=2, segments=RULE, pooler=bc.sequence.SpatialPooler(12, 0.25)),
-    ]
-    bias = bc.sequence.Bias(0.3 if value is None else value)
-    return bc.sequence.SequenceMemory(bc.sequence.Categories(3, 12, 3), regions, bias=bias)
+    region = bc.sequence.Region(cells=2, segments=RULE, pooler=bc.sequence.SpatialPooler(12, 0.25))
+    return bc.sequence.SequenceMemory(bc.sequence.Patterns(4), region, bias=bc.sequence.Bias(value))
 
 
 @functools.cache
 def _trained(precision):
-    model = _memory(None)
+    regions = [bc.sequence.Region(cells=2, segments=RULE, feedback=RULE), *_memory(0.3).regions]
+    model = bc.sequence.SequenceMemory(
+        bc.sequence.Categories(3, 12, 3), regions, bias=bc.sequence.Bias()
+    )
     return bc.sequence.Relaxed(model, bc.run(model, np.arange(30) % 3).state)
 
 
@@ -149,6 +148,19 @@ def _placed_touches(random, steps):
     return bc.column.Touches(random.integers(2, size=steps), places, locations=places)
 
 
+LEAKY = bc.filtering.Level(
+    lambda x, v, p: x,
+    lambda x, v, p: v - p["leak"] * x,
+    states=[0],
+    causes=[0],
+    flow_log_precision=1,
+)
+
+
+def _leaky(leak):
+    return bc.filtering.System(LEAKY, {"leak": leak})
+
+
 CASES = {
     "bayes": Case(lambda x: bc.Bayes(_world(transition=3), x), _symbols(5)),
     "bayes-actions": Case(lambda x: bc.Bayes(_world(transition=(2, 3)), x), _likelihoods),
@@ -171,7 +183,9 @@ CASES = {
     "column": Case(lambda x: _column().replace(location=2 + x), _touches, smooth=False),
     "column-relaxed": Case(lambda x: _column().replace(location=2 + x, temperature=0.5), _touches),
     "similarity": Case(_similarity, _touches, smooth=False),
-    "sequence": Case(_memory, _symbols(3), smooth=False),
+    "sequence": Case(
+        _memory, lambda random, steps: np.eye(4)[random.integers(3, size=steps)], smooth=False
+    ),
     "sequence-relaxed": Case(_relaxed_memory, _symbols(3)),
     "detector": Case(
         lambda x: _detector(), lambda random, steps: random.normal(size=steps), smooth=False
@@ -181,5 +195,12 @@ CASES = {
     "bayesian-column": Case(lambda x: _placed(x, "accumulating"), _placed_touches),
     "published-column": Case(lambda x: _placed(x / 3, "published"), _placed_touches),
     "binary-column": Case(lambda x: _placed(None, "binary"), _placed_touches, smooth=False),
+    "generalized-filter": Case(
+        lambda x: bc.filtering.GeneralizedFilter(_leaky(x), order=2, cause_order=1, float64=False),
+        lambda random, steps: random.normal(size=steps),
+    ),
+    "kalman": Case(
+        lambda x: bc.filtering.Kalman.of(_leaky(x)), lambda random, steps: random.normal(size=steps)
+    ),
     "users-own": Case(RunningMean, lambda random, steps: random.normal(size=steps)),
 }

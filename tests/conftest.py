@@ -1,3 +1,5 @@
+import os
+
 import jax
 import matplotlib
 import pytest
@@ -6,6 +8,10 @@ from hypothesis import HealthCheck, settings
 matplotlib.use("Agg")
 # Tests spend their time compiling small programs, which LLVM need not optimise.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__[:2] == (0, 10):  # Its older emitter compiles them three times as fast.
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    )
 settings.register_profile(
     "seeded",
     derandomize=True,

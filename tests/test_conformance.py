@@ -11,7 +11,7 @@ from tests.catalogue import CASES
 STEPS = 7
 
 
-@pytest.fixture(params=CASES)
+@pytest.fixture(params=CASES, scope="module")
 def case(request):
     return CASES[request.param]
 

@@ -53,6 +53,14 @@ class Updater(Checked):
         """Return the belief that `state` holds, to be reported at padded steps."""
         return None
 
+    @property
+    def _float64(self) -> bool:
+        """Whether runs and fits turn float64 on for this model."""
+        return False
+
+    def _check_result(self, trace: Tree) -> None:
+        """Report what went wrong in a run whose values are known."""
+
     def _prepare(self, observations: Tree, steps: Steps) -> Tree:
         """Check a run's observations outside jit, and return them as `step` takes them."""
 

@@ -10,12 +10,14 @@ import numpy as np
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _parameters
 from bayes_cortex.core._contract import LargeUpdater, Updater
+from bayes_cortex.core._precision import in_precision
 from bayes_cortex.core._scan import Batch, scan
 from bayes_cortex.core._steps import Steps, as_arrays, pad, steps_of
 from bayes_cortex.core._trace import Source, Trace
 from bayes_cortex.core._types import Flag, Key, Numbers, Seed, Tree
 
 
+@in_precision
 def run(
     model: Updater,
     observations: Tree,
@@ -51,6 +53,7 @@ def run(
     return _run(model, state, key, observations, steps)
 
 
+@in_precision
 def run_batch(
     model: Updater | Sequence[Updater],
     sequences: Tree,
@@ -163,14 +166,15 @@ def _start(model: Updater, key: Key) -> Tree:
 def _run(model: Updater | Batch, state: Tree, key: Key, observations: Tree, steps: Steps) -> Trace:
     """Take the model's shortcut if it is known to be exact, which under tracing it cannot be."""
     source = Source(model, observations, steps.observed, resumed=state is not None)
-    quick = exact = None
+    one, quick, exact = model.model if isinstance(model, Batch) else model, None, None
     # `_begin` would copy a state that it is given.
-    if state is None or not isinstance(
-        model.model if isinstance(model, Batch) else model, LargeUpdater
-    ):
+    if state is None or not isinstance(one, LargeUpdater):
         state, quick, exact = _begin(model, state, key, observations)
     take = exact is not None and not checks.is_traced(exact) and bool(exact)
-    return _finish(model, quick if take else state, observations, steps)._remember(source)
+    trace = _finish(model, quick if take else state, observations, steps)._remember(source)
+    if not checks.is_traced(trace.log_evidence):
+        one._check_result(trace)
+    return trace
 
 
 @eqx.filter_jit

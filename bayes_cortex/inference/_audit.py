@@ -27,6 +27,7 @@ from bayes_cortex.models.updating._world import World
 _CHUNK = 2_000_000
 # Recorded probabilities are often rounded to two places.
 _RECORDED_SUM = 0.03
+_SINGULAR = 1e-13
 
 
 class _Beliefs(NamedTuple):
@@ -102,6 +103,10 @@ def audit(
         mask = checks.numeric("mask", mask)
         checks.require_shape("mask", mask, shape, "one flag per step")
         kept &= np.asarray(mask, bool)
+    for belief in (mine, theirs):
+        if isinstance(belief, Gaussian):  # One without a density has no divergence to measure.
+            cov = np.nan_to_num(np.asarray(belief.cov, float), posinf=0)
+            kept &= np.linalg.eigvalsh(cov).min(axis=-1) > _SINGULAR * abs(cov).max(axis=(-2, -1))
     if not kept.any():
         raise checks.InputError("there is no step to audit")
 
@@ -165,12 +170,10 @@ def _gaussian(mine: Gaussian, theirs: Gaussian, truth: Numbers, kept: Any) -> It
     size = max(_CHUNK // (1024 * mine.mean.shape[-1]), 1)
     for start in range(0, kept.sum(), size):
         rows = slice(start, start + size)
-        try:
-            yield discrepancy.gaussian(
-                *(x[rows] for x in arrays), None if truth is None else truth[rows]
-            )  # type: ignore[call-arg]
-        except np.linalg.LinAlgError:
-            raise checks.InputError("a covariance is not positive definite") from None
+        mean, cov, exact_mean, exact_cov = (array[rows] for array in arrays)
+        yield discrepancy.gaussian(
+            mean, cov, exact_mean, exact_cov, None if truth is None else truth[rows]
+        )
 
 
 def _categorical(

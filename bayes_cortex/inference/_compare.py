@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._precision import in_precision
 from bayes_cortex.core._progress import progress
 from bayes_cortex.core._types import Key, Seed
 from bayes_cortex.inference import _arviz, _nuts
@@ -24,6 +25,7 @@ from bayes_cortex.inference._trials import Trials
 Scores = Float[np.ndarray, " blocks"]
 
 
+@in_precision
 def compare(
     fits: Mapping[str, Fit],
     *,

@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._contract import Updater
 from bayes_cortex.core._parameters import with_array_leaves
+from bayes_cortex.core._precision import in_precision
 from bayes_cortex.core._progress import progress
 from bayes_cortex.core._types import Seed
 from bayes_cortex.inference import _nuts
@@ -25,6 +26,7 @@ from bayes_cortex.inference._space import Free, space_of
 from bayes_cortex.inference._trials import Trials, as_trials
 
 
+@in_precision
 def fit(
     model: Updater,
     trials: Trials | pd.DataFrame,

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _parameters
 from bayes_cortex.core._contract import Output, Updater
+from bayes_cortex.core._precision import in_precision
 from bayes_cortex.core._run import checked_model
 from bayes_cortex.core._scan import Batch
 from bayes_cortex.core._steps import Steps
@@ -151,6 +152,7 @@ def checked_values(study: Study, trials: Trials, values: Mapping[str, Numbers]) 
 trial_log_likelihood = eqx.filter_jit(Study.log_likelihood)
 
 
+@in_precision
 def log_likelihood(
     model: Updater,
     trials: Trials | pd.DataFrame,

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _parameters
 from bayes_cortex.core._contract import Updater
+from bayes_cortex.core._precision import in_precision
 from bayes_cortex.inference import _arviz, _diagnostics, _summary
 from bayes_cortex.inference._modes import Mode
 from bayes_cortex.inference._nuts import Draws
@@ -42,10 +43,15 @@ class Fit:
     _draws: Draws | None
 
     @property
+    def _float64(self) -> bool:
+        return self._problem.study.model._float64
+
+    @property
     def pooling(self) -> str:
         return self._problem.pooling
 
     @cached_property
+    @in_precision
     def draws(self) -> dict[str, Float[np.ndarray, "chains draws ..."]]:
         """Posterior draws by name. A point estimate counts as one draw of one chain."""
         group = self._mode.group and self._mode.group.points[None]
@@ -54,6 +60,7 @@ class Fit:
         )
 
     @cached_property
+    @in_precision
     def parameters(self) -> dict[str, Any]:
         """The estimates by name: floats, or arrays that begin with `trials.subjects`."""
         means = {name: value.mean(axis=(0, 1), dtype=float) for name, value in self.draws.items()}
@@ -65,6 +72,7 @@ class Fit:
         return float(np.sum(self._at_estimate[0], dtype=float))
 
     @property
+    @in_precision
     def model(self) -> Updater:
         """The model at the estimate: the group's under partial pooling, the median under none."""
         study = self._problem.study
@@ -76,6 +84,7 @@ class Fit:
         study = self._problem.study
         return _set(study.response, study.split(self._typical())[1])
 
+    @in_precision
     def model_for(self, subject: Any) -> Updater:
         """The model at one subject's estimate."""
         checks.one_of("subject", subject, *self.trials.subjects)
@@ -86,6 +95,7 @@ class Fit:
         return _set(study.model, study.split(values)[0])
 
     @cached_property
+    @in_precision
     def warnings(self) -> tuple[str, ...]:
         """Each reason not to trust this fit, as a sentence."""
         problem, subjects = self._problem, self.trials.subjects
@@ -118,6 +128,7 @@ class Fit:
         terms, predicted = (part[self.trials._places] for part in self._at_estimate)
         return self.trials.to_frame().assign(predicted=predicted, log_likelihood=terms)
 
+    @in_precision
     def to_arviz(self, pointwise: Literal["block", "trial"] = "block") -> Any:
         """Return an `InferenceData` under ArviZ 0.x, or a `DataTree` under 1.x.
 
@@ -172,6 +183,7 @@ class Fit:
     def _table(self) -> pd.DataFrame:
         return self._summarise(_LEVEL)
 
+    @in_precision
     def _summarise(self, level: float) -> pd.DataFrame:
         if self._draws is None:
             return _summary.of_mode(self._problem, self._mode, self.trials.subjects, level)
@@ -187,12 +199,14 @@ class Fit:
         return constrain(self._problem.space, np.median(self._points.mean(axis=(0, 1)), axis=0))
 
     @cached_property
+    @in_precision
     def _at_estimate(self) -> tuple[np.ndarray, np.ndarray]:
         """Each trial's log-likelihood and expected response, as [blocks, steps]."""
         both = np.asarray(_terms_and_means(self._problem, self._estimate()))
         return np.where(self._problem.study.answered, both[:, 0], 0), both[:, 1]
 
     @cached_property
+    @in_precision
     def _block_terms(self) -> Float[np.ndarray, "chains draws blocks"]:
         return block_terms(self._problem, self._points)
 

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._contract import Updater
+from bayes_cortex.core._precision import in_precision
 from bayes_cortex.core._run import checked_model
 from bayes_cortex.core._types import Key, Numbers, Seed
 from bayes_cortex.inference._likelihood import Study, Values, checked_values, study_of
@@ -20,6 +21,7 @@ from bayes_cortex.models.updating._evidence import Evidence
 from bayes_cortex.models.updating._world import World
 
 
+@in_precision
 def simulate(
     model: Updater,
     design: Trials | pd.DataFrame | World | None = None,

@@ -40,6 +40,10 @@ def microcircuit(circuit: Microcircuit, step: int = -1, *, ax: Axes | None = Non
         top += height + _GAP
     ax.set_yticks(middles, list(bands))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(ylim=(top - _GAP, 0), xlabel="Column (coincidence). A row by chain has one part for each chain", ylabel="Layer and population")
+    ax.set(
+        ylim=(top - _GAP, 0),
+        xlabel="Column (coincidence). A row by chain has one part for each chain",
+        ylabel="Layer and population",
+    )
     ax.figure.colorbar(image, ax=ax, label="Share of the population's activity")
     return ax

@@ -1,0 +1,124 @@
+"""Generalized coordinates: temporal precision, embedding, and the matrix exponential."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._types import Numbers
+from bayes_cortex.core._weights import matmul
+
+Square = Float[Array, "size size"]
+_MOST_SQUARINGS = 64
+# A Taylor series of degree 12 is exact to rounding for norms up to this.
+_SMALL_NORM = 0.3
+
+
+def _unit_covariance(order: int) -> Float[np.ndarray, "orders orders"]:
+    """The covariance of the derivatives of noise whose autocorrelation is exp(-t**2 / 2)."""
+    i, j = np.indices((order + 1, order + 1))
+    moments = np.array([math.prod(range(1, k, 2)) * (k % 2 == 0) for k in range(2 * order + 1)])
+    return np.asarray((-1.0) ** (i + (i + j) // 2) * moments[i + j])
+
+
+def temporal_precision(order: int, smoothness: Numbers) -> Float[Array, "orders orders"]:
+    """The precision of derivatives 0 to `order` of white noise under a Gaussian kernel.
+
+    `smoothness` is the kernel's standard deviation, in samples.
+
+    >>> [round(x, 3) for x in temporal_precision(2, 0.5).diagonal().tolist()]
+    [1.5, 0.5, 0.125]
+    """
+    covariance = _unit_covariance(checks.count("order", order, least=0))
+    sizes = np.sqrt(np.outer(*2 * [covariance.diagonal()]))
+    width = math.sqrt(2) * checks.floats("smoothness", smoothness, 0)
+    scales = jnp.stack([width**power for power in range(order + 1)])
+    return jnp.asarray(np.linalg.inv(covariance / sizes) / sizes, float) * jnp.outer(scales, scales)
+
+
+def taylor(order: int, time: Any) -> Any:
+    """The matrix that carries derivatives 0 to `order` forward by `time`, which may be an array."""
+    i, j = np.indices((order + 1, order + 1))
+    factors = np.triu(1 / np.vectorize(math.factorial)(abs(j - i)))
+    return np.asarray(time, float)[..., None, None] ** abs(j - i) * factors
+
+
+def embedding(order: int, first: Any) -> Any:
+    """The matrix from `order` + 1 samples to derivatives, if the first is at time `first`."""
+    centred = taylor(order, np.arange(order + 1) - order / 2)[:, 0]
+    return taylor(order, -np.asarray(first) - order / 2) @ np.linalg.inv(centred)
+
+
+def embed(
+    series: Numbers, order: int, times: Numbers = None
+) -> Float[Array, "times orders channels"]:
+    """Derivatives 0 to `order` of a series [samples, channels], from a window around each time.
+
+    The window reads `order` / 2 later samples, and repeats the samples at either end. Times count
+    from 0, and default to those of the samples.
+    """
+    samples, order = checks.floats("series", series, 2), checks.count("order", order, least=0)
+    at = (
+        np.arange(len(samples))
+        if times is None
+        else np.asarray(checks.numeric("times", times), float)
+    )
+    checks.require_shape("times", at, (at.size,), "a list of times")
+    starts = np.trunc(at - order / 2).astype(int)
+    offsets, which = np.unique(starts - at, return_inverse=True)
+    windows = samples[np.clip(starts[:, None] + np.arange(order + 1), 0, len(samples) - 1)]
+    return matmul(jnp.asarray(embedding(order, offsets), float)[which], windows)
+
+
+def _expm(matrix: Square, differentiable: bool) -> Square:
+    norm = jax.lax.stop_gradient(abs(matrix).sum(axis=0).max())
+    squarings = jnp.clip(jnp.ceil(jnp.log2(norm / _SMALL_NORM)), 0, _MOST_SQUARINGS)
+    first = jnp.where(
+        norm < _SMALL_NORM * 2.0**_MOST_SQUARINGS, matrix * jnp.exp2(-squarings), jnp.nan
+    )
+    second = matmul(first, first)
+    powers = first, second, matmul(first, second), matmul(second, second)
+
+    def four(degree: int) -> Any:
+        return sum(power / math.factorial(degree + k) for k, power in enumerate(powers))
+
+    excess = four(1) + matmul(powers[3], four(5) + matmul(powers[3], four(9)))
+
+    def square(excess: Square) -> Square:
+        return 2 * excess + matmul(excess, excess)
+
+    count = jnp.nan_to_num(squarings).astype(jnp.int32)
+    if not differentiable:
+        return jax.lax.fori_loop(0, count, lambda _, x: square(x), excess)  # type: ignore[no-any-return]
+
+    def maybe(excess: Square, turn: Array) -> tuple[Square, None]:
+        return jax.lax.cond(turn < count, square, lambda x: x, excess), None
+
+    result: Square = jax.lax.scan(maybe, excess, jnp.arange(_MOST_SQUARINGS, dtype=jnp.int32))[0]
+    return result
+
+
+@jax.custom_jvp
+def expm1(matrix: Square) -> Square:
+    """exp(matrix) - I. Leaving out I keeps the digits of slow modes through many squarings."""
+    return _expm(matrix, False)
+
+
+@expm1.defjvp
+def _expm1_jvp(primals: tuple[Square], tangents: tuple[Square]) -> Any:
+    # Reverse mode cannot pass through a loop whose length depends on the data.
+    return jax.jvp(lambda matrix: _expm(matrix, True), primals, tangents)
+
+
+def inverse(curvature: Square) -> tuple[Square, Float[Array, ""]]:
+    """The inverse and its log determinant, after the reference implementation's ridge."""
+    largest = jax.lax.stop_gradient(abs(curvature).sum(axis=1).max())
+    ridge = jnp.maximum(len(curvature) * jnp.spacing(largest), math.exp(-32))
+    identity = jnp.eye(len(curvature), dtype=curvature.dtype)
+    root = jnp.linalg.cholesky(curvature + ridge * identity)
+    half = jax.scipy.linalg.solve_triangular(root, identity, lower=True)
+    return matmul(half.T, half), -2 * jnp.log(root.diagonal()).sum()

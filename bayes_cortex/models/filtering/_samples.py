@@ -1,0 +1,48 @@
+"""What a filter observes."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._steps import Steps
+from bayes_cortex.core._types import Numbers
+
+
+class Samples(eqx.Module):
+    """Data together with known input.
+
+    Attributes:
+        data: [steps, channels], with NaN where a sample is missing.
+        causes: [steps, causes], the prior mean of the top level's causes at each step.
+    """
+
+    data: Float[Array, "..."]
+    causes: Float[Array, "..."] | None
+
+    def __init__(self, data: Numbers, causes: Numbers = None) -> None:
+        self.data = checks.numeric("data", data)
+        self.causes = None if causes is None else checks.numeric("causes", causes)
+
+
+def as_samples(observations: Any) -> Samples:
+    return observations if isinstance(observations, Samples) else Samples(observations)
+
+
+def checked_samples(observations: Any, steps: Steps, channels: int, causes: int) -> Samples:
+    def checked(name: str, values: Any, size: int, gaps: bool) -> Array:
+        if size != 1 or values.shape != steps.shape:
+            checks.require_shape(name, values, (*steps.shape, size), "a row for each step")
+        if not checks.is_traced(values):
+            good = ~np.isinf(values) if gaps else np.isfinite(values)
+            checks.require(name, values, good, "must be finite" + ", or NaN if missing" * gaps)
+        return jnp.asarray(values, float).reshape(*steps.shape, size)
+
+    samples = as_samples(observations)
+    data = checked("data", steps.without_unseen(samples.data), channels, True)
+    if samples.causes is None:
+        return Samples(data)
+    return Samples(data, checked("causes", steps.without_padding(samples.causes), causes, False))
