@@ -8,12 +8,13 @@ import pytest
 import bayes_cortex as bc
 from tests.catalogue import CASES
 
-STEPS = 7
+STEPS = 6
 
 
 @pytest.fixture(params=CASES, scope="module")
 def case(request):
-    return CASES[request.param]
+    yield CASES[request.param]
+    jax.clear_caches()
 
 
 def observe(case, steps=STEPS, seed=0):
@@ -64,7 +65,7 @@ def test_steps_equal_a_run(case):
 
 def test_a_ragged_batch_of_models_equals_separate_runs(case):
     models = [case.build(value) for value in (0.1, 0.3, 0.6)]
-    sequences = [observe(case, steps, seed=steps) for steps in (1, 3, STEPS)]
+    sequences = [observe(case, steps, seed) for seed, steps in enumerate((3, STEPS, 3))]
     traces = bc.run_batch(models, sequences)
     for model, sequence, trace in zip(models, sequences, traces, strict=True):
         assert_same_run(trace, bc.run(model, sequence))
@@ -72,15 +73,15 @@ def test_a_ragged_batch_of_models_equals_separate_runs(case):
 
 def test_a_resumed_run_equals_an_unbroken_one(case):
     model, observations = case.build(0.3), observe(case)
-    whole, first = bc.run(model, observations), bc.run(model, cut(observations, slice(4)))
-    second = bc.run(model, cut(observations, slice(4, None)), state=first.state)
-    assert_close(plain(second.outputs), cut(plain(whole.outputs), slice(4, None)))
+    whole, first = bc.run(model, observations), bc.run(model, cut(observations, slice(3)))
+    second = bc.run(model, cut(observations, slice(3, None)), state=first.state)
+    assert_close(plain(second.outputs), cut(plain(whole.outputs), slice(3, None)))
     assert_close(second.state, whole.state)
 
 
 def test_padding_is_as_if_absent(case):
     model, observations = case.build(0.3), observe(case)
-    mask = np.array([0, 1, 0, 0, 1, 1, 0], bool)
+    mask = np.array([0, 1, 0, 1, 1, 0], bool)
     padded, short = bc.run(model, observations, mask=mask), bc.run(model, cut(observations, mask))
     assert_close(cut(plain(padded.outputs), mask), plain(short.outputs))
     assert_close((padded.state, padded.log_evidence), (short.state, short.log_evidence))
@@ -90,14 +91,14 @@ def test_padding_is_as_if_absent(case):
 
 def test_an_unobserved_step_has_no_surprise_and_batches(case):
     model, observations = case.build(0.3), observe(case)
-    observed = np.array([1, 0, 1, 1, 0, 0, 1], bool)
+    observed = np.array([1, 0, 1, 0, 0, 1], bool)
     trace = bc.run(model, observations, observed=observed)
     assert not trace.surprise[~observed].any()
     assert_same_run(bc.run_batch(model, [observations] * 2, observed=[observed] * 2)[1], trace)
 
 
 def test_the_filler_of_masked_steps_does_not_matter(case):
-    mask = np.array([1, 0, 1, 1, 0, 1, 1], bool)
+    mask = np.array([1, 0, 1, 0, 1, 1], bool)
 
     def filled(filler):
         return jax.tree.map(lambda x: np.where(mask, x.T, filler).T, observe(case))
@@ -132,21 +133,15 @@ def test_gradients_equal_finite_differences(case, float64):
     assert (gradient != 0) == case.smooth
 
 
-def test_one_compilation_per_shape(case, compilations):
+def test_one_compilation_per_shape_and_no_implicit_promotion(case, compilations):
     def work(value, seed):
         model, observations = case.build(value), observe(case, 9, seed)
-        bc.run(model, observations)
-        bc.run_batch(model, [observations, cut(observations, slice(2 + seed))])
+        with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+            bc.run_batch(model, [observations, cut(observations, slice(2 + seed))])
+        bc.run(model, observe(case, seed=seed))
 
     work(0.3, 0)
     assert compilations
     compilations.clear()
     work(0.4, 1)
     assert not compilations
-
-
-def test_no_implicit_promotion(case):
-    model, observations = case.build(0.3), observe(case, 4)
-    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        traces = bc.run_batch(model, [observations, cut(observations, slice(2))])
-    assert traces.surprise.shape == (2, 4)

@@ -22,6 +22,10 @@ def read_series(path: Path) -> pd.DataFrame:
     for name in (name for name in table if name.lower() == "timestamp"):
         times = table[name]
         if not pd.api.types.is_numeric_dtype(times):
+            dated = times.astype(str).str.contains(r"\d", na=False) & times.notna()
+            for row in table.index[~dated & dated.any()][:1]:
+                cause = "there is no time here; remove rows that are not measurements"
+                raise InputError(f"{path}, row {row}, column {name!r}: {cause}")
             times = pd.to_datetime(times, format="ISO8601", errors="coerce", utc=True)
         if times.nunique() > 1 and times.is_monotonic_decreasing:
             raise InputError(

@@ -72,7 +72,7 @@ def _fitting(seed: int) -> Figures:
     sizes, figures = B.Sizes(output_cells=256, active_output_cells=10), {}
     for form in ("published", "accumulating"):
         start = B.BayesianColumn(
-            objects, B.Incremental(0.01), form=form, sizes=sizes, forgetting=0.1, seed=seed
+            objects, B.Incremental(0.01, 0.01), form=form, sizes=sizes, forgetting=0.1, seed=seed
         )
         fitted = B.fit_settings(start, train.touches, train.objects, iterations=15)
         for name, column in {"start": start, "fitted": fitted}.items():

@@ -1,7 +1,7 @@
 """Table I and Figure 6 of Zeitler and Heyder, from the column in its published form.
 
 Numenta's object library is not available, so the five objects are built to the paper's description:
-the tested object shares its five sensations with 2, 1, 1, 3 and 1 others. A `steps` figure is the
+the tested one, learned last, shares its sensations with 2, 1, 1, 3 and 1 others. `steps` is the
 first sensation at which it is recognised, or 0 for never: the median over seeds, with the share of
 seeds that recognise it beside it. The panels are the mean activity of its output cells.
 """
@@ -22,7 +22,7 @@ OBJECTS = {
         place: place if label in (0, *others) else 5 * label + place
         for place, others in SHARED.items()
     }
-    for label in range(5)
+    for label in (1, 2, 3, 4, 0)
 }
 TABLE = {
     "row_1": {},
@@ -34,12 +34,12 @@ PANELS: dict[str, dict[str, dict[str, Any]]] = {
     "a": {"incremental": {}, "summing": {"rule": B.Summing()}},
     "b": {f"threshold_{x}": {"threshold": x} for x in (0.1, 0.2, 0.3, 0.5)},
     "c": {f"forgetting_{x}": {"forgetting": x} for x in (0.0, 0.1, 0.2)},
-    "d": {f"rate_{x}": {"rule": B.Incremental(x)} for x in (0.001, 0.01, 0.1)},
+    "d": {f"rate_{x}": {"rule": B.Incremental(x, 0.01)} for x in (0.001, 0.01, 0.1)},
     "e": {"apical": {}, "no_apical": {"feedback": False}},
     "f": {
         "default": {},
         "threshold_0.1": {"threshold": 0.1},
-        "rate_0.001": {"rule": B.Incremental(0.001)},
+        "rate_0.001": {"rule": B.Incremental(0.001, 0.01)},
     },
 }
 
@@ -60,7 +60,7 @@ def _trial(seeds: range, **settings: Any) -> dict[str, Any]:
             trace = bc.run(column, touches[step : step + 1], state=state)
             state = trace.state
             cells.append(np.asarray(column.activity(state))[0])
-            right.append(trace.recognised[0] == 0)
+            right.append(trace.recognised[0] == column.objects.index(0))
         own.append(np.array(cells)[:, column.codes(0)[0]].mean(axis=1))
         layer.append(np.mean(cells, axis=1))
         steps.append(np.argmax(right) + 1 if any(right) else np.inf)

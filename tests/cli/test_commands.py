@@ -132,7 +132,9 @@ def test_a_stream_gets_predictions_and_anomalies_online(command):
 
     table[::-1].to_csv("reversed.csv", index=False)
     Path("bad.csv").write_text("timestamp,value\n1,2\n2,n.a.\n")
+    Path("total.csv").write_text("timestamp,value\n2020-01-01,2\nTotal,2\n")
     for line, cause in {
+        "total.csv": "row 3, column 'timestamp'",
         "reversed.csv": "newest row is first",
         "bad.csv": "row 3, column 'value': 'n.a.' is not a number",
         "long.csv --task coin": "has no --task",

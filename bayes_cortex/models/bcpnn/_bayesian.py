@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._types import Index, Numbers, Scalar, Seed
+from bayes_cortex.models._logic import choose
 from bayes_cortex.models.bcpnn import _input_layer as input_layer
 from bayes_cortex.models.bcpnn._input_layer import InputLayer
 from bayes_cortex.models.bcpnn._placed import PlacedColumn, Reading, Sensed, Sizes
@@ -33,7 +34,7 @@ class BayesianColumn(PlacedColumn):
     """A column whose segments and output cells are naive Bayes classifiers.
 
     It takes `Touches` that have locations. In the "published" form an output cell's activity is
-    the larger of its posterior and its old activity less `forgetting`, or 0 below `threshold`.
+    its posterior or else its old activity less `forgetting`, if either passes `threshold`.
     `objects` is proportional to the mean supported activity (Eq. 15) of each object's cells, and an
     object is `active` if just its cells pass `support`.
 
@@ -48,8 +49,8 @@ class BayesianColumn(PlacedColumn):
 
     Args:
         objects: `bc.column.Objects`, or the mapping or table to make them from.
-        rule: By default `Incremental`, with the paper's rate of 0.01 in the published form, and
-            otherwise one over the number of learning steps, so that no object is forgotten.
+        rule: By default `Incremental`, with rate and noise of 0.01 in the published form, and
+            otherwise a rate of one over the number of learning steps, which forgets no object.
         form: See above.
         columns: The number of columns, each with a sensor of its own.
         sizes: The anatomy.
@@ -96,7 +97,9 @@ class BayesianColumn(PlacedColumn):
         self.form, self._sparse, published = form, bool(sparse), form == "published"
         self.feedback = published if feedback is None else bool(feedback)
         self._points = self._lessons(repetitions)
-        self.rule = as_rule(rule, Incremental(0.01 if published else 1 / len(self._points)))
+        self.rule = as_rule(
+            rule, Incremental(0.01, 0.01) if published else Incremental(1 / len(self._points))
+        )
         forgetting = (0.1 if published else 0.0) if forgetting is None else forgetting
         threshold = (0.3 if published else 0.5) if threshold is None else threshold
         self.forgetting = checks.floats("forgetting", forgetting, 0)
@@ -131,7 +134,7 @@ class BayesianColumn(PlacedColumn):
     def _supported(self, traces: Traces | None, before: Array, units: Array | None) -> Array:
         """The support of Eq. 15, which is 1 while the output layer is silent."""
         assert traces is not None
-        logs = jnp.add(*self.rule._terms(traces, before.ravel(), units))
+        logs = jnp.add(*self.rule._terms(traces, _shares(before.ravel()), units))
         return jnp.where(before.any(), jnp.exp(jnp.minimum(logs, 0)), 1)
 
     def _passes(self, activity: Array, threshold: Scalar) -> Array:
@@ -151,9 +154,10 @@ class BayesianColumn(PlacedColumn):
                 top = (
                     before[column] if published else jnp.exp(before[column] - before[column].max())
                 )
-                top = top if published else jnp.where(before[column].any(), top / top.sum(), 0)
+                top = jnp.where(before[column].any(), top, 0)
                 support = self._supported(synapses.apical, top, jnp.maximum(active.units, 0))
                 active = active._replace(levels=response.activity.ravel() * support)
+            active = active._replace(levels=_shares(active.levels)) if published else active
             terms.append(self.rule._terms(synapses.proximal, active, None, not published))
             bursts.append(response.bursts)
         bias, evidence = (jnp.stack(each) for each in zip(*terms, strict=True))
@@ -171,8 +175,9 @@ class BayesianColumn(PlacedColumn):
         return Reading(sums, objects, objects > self.threshold, share)
 
     def _as_published(self, before: Cells, posterior: Cells) -> tuple[Cells, Array, Array]:
-        cells = jnp.maximum(before - self.forgetting, posterior)
-        cells *= self._passes(cells, self.threshold)
+        faded = jnp.maximum(before - self.forgetting, 0)
+        faded *= self._passes(faded, self.threshold)
+        cells = choose(self._passes(posterior, self.threshold), posterior, faded)
         supported = cells * jnp.stack(
             [self._supported(x.lateral, before, None) for x in self._synapses]
         )
@@ -182,6 +187,12 @@ class BayesianColumn(PlacedColumn):
         alone = on.sum(axis=1, keepdims=True) == self.sizes.active_output_cells
         active = (self._by_code(on).all(axis=-1) & alone).all(axis=0)
         return cells, self._by_code(supported).mean(axis=(0, 2)), active
+
+
+def _shares(activity: Any) -> Array:
+    """A layer's activity as the distribution that Eq. 6 takes."""
+    total = activity.sum()
+    return jnp.asarray(activity / jnp.where(total > 0, total, 1))
 
 
 @eqx.filter_jit

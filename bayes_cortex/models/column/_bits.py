@@ -40,7 +40,7 @@ class Bits:
             words, bits = by[1] // width, (by[1] % width).astype(jnp.uint32)
             module = jnp.roll(module, jnp.stack([by[0], words]), (0, 1))
             carried = jnp.roll(module, 1, axis=1) >> (width - bits)
-            return (module << bits | carried) & jnp.uint32(2**width - 1)
+            return jnp.bitwise_and(module << bits | carried, jnp.uint32(2**width - 1))
 
         moved: Location = jax.vmap(jax.vmap(one))(location, shifts)
         return moved

@@ -52,19 +52,14 @@ def test_two_columns_vote_and_an_unknown_location_bursts(kind):
     np.testing.assert_allclose(trace.surprise, [np.log(3), np.inf], 1e-6)
 
 
-def test_the_published_output_layer_follows_its_equations():
-    column = B.BayesianColumn(
-        OBJECTS, form="published", sizes=SIZES, feedback=False, forgetting=0.25
-    )
-    touch, blank = (
-        OBJECTS.touches([x], locations=OBJECTS.point_locations[-1:])
-        for x in (int(OBJECTS.point_features[-1]), None)
-    )
-    state, levels = bc.run(column, touch).state, []
-    for _ in range(4):
-        levels.append(column.activity(state)[0, column.codes(7)[0]].mean())
-        state = bc.run(column, blank, state=state).state
-    np.testing.assert_allclose(levels, [1, 0.75, 0.5, 0])
+def test_a_published_output_cell_gives_the_chance_of_its_object_and_then_fades():
+    objects = {"ab": {0: "a", 1: "b"}, "ac": {0: "a", 1: "c"}}
+    column = B.BayesianColumn(objects, B.Summing(), form="published", sizes=SIZES, forgetting=0.15)
+    state, levels = None, []
+    for feature in ("a", None, None):
+        state = bc.run(column, column.objects.touches([feature], locations=[0]), state=state).state
+        levels.append(np.median(column.activity(state)[0, column.codes("ab")[0]]))
+    np.testing.assert_allclose(levels, [0.5, 0.35, 0], 1e-5)
 
 
 def test_fitting_lowers_a_rate_that_forgets_the_first_objects():
