@@ -89,13 +89,13 @@ def test_hierarchical_nuts_equals_quadrature(trials):
 
 
 def test_a_second_fit_of_the_same_shape_does_not_compile(trials, compilations):
-    other = bc.simulate(MODEL, trials, seed=1)
+    other, second = bc.simulate(MODEL, trials, seed=1), bc.DeltaRule(0.2)
     options = {"method": "nuts", "warmup": 30, "draws": 20}
     compilations.clear()
     first = bc.fit(MODEL, trials, {"rate": dist.Beta(1.0, 2.0)}, **options)
     assert compilations
     compilations.clear()
-    bc.fit(bc.DeltaRule(0.2), other, {"rate": dist.Beta(2.0, 3.0)}, seed=1, **options)
+    bc.fit(second, other, {"rate": dist.Beta(2.0, 3.0)}, seed=1, **options)
     assert not compilations
     assert any("effective draws" in text for text in first.warnings)
     again = bc.fit(MODEL, trials, {"rate": dist.Beta(1.0, 2.0)}, **options)

@@ -12,6 +12,7 @@ from bayes_cortex.core import _logspace as logspace
 from bayes_cortex.core._parameters import Checked, parameter, require_support
 from bayes_cortex.core._types import Index, Numbers, Scalar
 from bayes_cortex.core._weights import matmul
+from bayes_cortex.models._fusion import apart
 
 Pre = Float[Array, " pre"]
 Post = Float[Array, " post"]
@@ -110,12 +111,12 @@ class Rule(Checked):
         gains = single * first, single * second, joint * first[:, None] * second[None]
         places = rows, columns, (rows[:, None], columns[None])
         values = [
-            old.at[place].set(now + gain, mode="drop")
+            old.at[place].set(now + gain, mode="drop", unique_indices=True)
             for old, place, now, gain in zip(
                 traces[:3], places, self._read(traces, rows, columns), gains, strict=True
             )
         ]
-        # Taking the time from the new values puts their reading before the stamps' writing.
+        # No trace is negative. This orders the stamps' writing after their reading, with no copy.
         time = traces.time + (values[2].ravel()[0] < 0).astype(jnp.int32)
         stamps = (
             old.at[place].set(time, mode="drop") for old, place in zip(stamped, places, strict=True)
@@ -129,7 +130,8 @@ class Rule(Checked):
 
         def part(pre: Array, post: Array, joint: Array) -> tuple[Array, Array, Array]:
             if rows is not None and columns is not None:
-                joint = joint.at[rows[:, None], columns[None]].get(mode="clip")
+                # Fused into later work, this read would make XLA copy the array to update it.
+                joint = apart(traces.time >= 0, _pairs, joint, rows, columns)
             elif rows is not None:
                 joint = jnp.take(joint, rows, axis=0, mode="clip")
             elif columns is not None:
@@ -179,6 +181,10 @@ class Rule(Checked):
             levels = _dense("pre", pre, traces.pre)
         bias, logs = self._logs(*self._read(traces, rows, units), traces.time, strict)
         return bias, evidence_of(levels, logs)
+
+
+def _pairs(joint: Array, rows: Array, columns: Array) -> Array:
+    return joint.at[rows[:, None], columns[None]].get(mode="clip")
 
 
 def evidence_of(levels: Float[Array, "... pre"], logs: Joint) -> Float[Array, "... post"]:
@@ -278,9 +284,9 @@ def _listed(name: str, active: Active, layer: Array) -> tuple[Array, Array]:
     )
     checks.require_shape(f"{name}.levels", levels, units.shape, "one for each unit")
     require_support(f"{name}.levels", levels, "unit_interval")
-    return jnp.where(units < 0, len(layer), units), jnp.where(
-        units < 0, 0, levels.astype(layer.dtype)
-    )
+    # All are distinct, or the derivative of a scatter would pass over the whole array.
+    spare = len(layer) + jnp.arange(len(units), dtype=jnp.int32)
+    return jnp.where(units < 0, spare, units), jnp.where(units < 0, 0, levels.astype(layer.dtype))
 
 
 def _dense(name: str, activity: Numbers | Active, layer: Array) -> Array:

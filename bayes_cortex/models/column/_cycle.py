@@ -69,7 +69,7 @@ class Cycle:
     def surprised(self, sensation: Sensation) -> Truth:
         """Eq. 5.1 and 5.2, among the columns that touch something."""
         least = self.thresholds.bursting * sensation.used.sum(axis=-1).astype(self.real)
-        columns = self._reaches(sensation.unpredicted, least + 0.5 - _ROUNDING)
+        columns = self._reaches(sensation.unpredicted, jnp.ceil(least - _ROUNDING))
         columns = choose(least + _ROUNDING >= self.thresholds.least_bursting, columns)
         return self.vote(columns, sensation.used.any(axis=-1), self.thresholds.surprised)
 

@@ -1,6 +1,7 @@
 """Generalized coordinates: temporal precision, embedding, and the matrix exponential."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -74,6 +75,7 @@ def embed(
     return matmul(jnp.asarray(embedding(order, offsets), float)[which], windows)
 
 
+@partial(jax.jit, static_argnums=1)
 def _expm(matrix: Square, differentiable: bool) -> Square:
     norm = jax.lax.stop_gradient(abs(matrix).sum(axis=0).max())
     squarings = jnp.clip(jnp.ceil(jnp.log2(norm / _SMALL_NORM)), 0, _MOST_SQUARINGS)

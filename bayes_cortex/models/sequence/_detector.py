@@ -34,8 +34,8 @@ _LOUDER = 4
 _BURSTING, _GROWTH = 0.085, 0.0075
 # A value is still while it keeps within this share of the range.
 _STILL = 1 / 6
-# Records are taken to be at least this high, so that trifles in a clean signal raise no alarm.
-_LEAST_RECORD, _LEAST_STAY = 0.2, 8
+# Records are taken to be at least this high, so that one burst alone raises no alarm.
+_LEAST_RECORD, _LEAST_STAY = 1 / _SMOOTHING, 8
 _CHUNK = 1024
 
 

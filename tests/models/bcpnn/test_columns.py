@@ -54,7 +54,8 @@ def test_two_columns_vote_and_an_unknown_location_bursts(kind):
 
 def test_a_published_output_cell_gives_the_chance_of_its_object_and_then_fades():
     objects = {"ab": {0: "a", 1: "b"}, "ac": {0: "a", 1: "c"}}
-    column = B.BayesianColumn(objects, B.Summing(), form="published", sizes=SIZES, forgetting=0.15)
+    sparse = B.Sizes(minicolumns=3000, output_cells=100, active_output_cells=3)  # No code overlaps.
+    column = B.BayesianColumn(objects, B.Summing(), form="published", sizes=sparse, forgetting=0.15)
     state, levels = None, []
     for feature in ("a", None, None):
         state = bc.run(column, column.objects.touches([feature], locations=[0]), state=state).state

@@ -102,7 +102,7 @@ def test_the_gradient_at_an_edge_is_the_one_sided_derivative(model, edge, step, 
         return bc.run(model(bc.tasks.coin(points=9), value), FLIPS).log_evidence
 
     expected = (evidence(edge + step) - evidence(edge)) / step
-    assert jax.grad(evidence)(edge) == pytest.approx(float(expected), rel=1e-4)
+    np.testing.assert_allclose(jax.grad(evidence)(edge), expected, rtol=1e-4, atol=1e-6)
 
 
 def test_hazard_bayes_is_overreaction_with_a_changing_gamma():
@@ -175,3 +175,9 @@ def test_rounded_probabilities_are_accepted():
 def test_bad_input_is_refused_by_name(call, message):
     with pytest.raises(bc.InputError, match=message):
         call()
+
+
+def test_sequences_of_one_three_and_seven_steps_share_a_batch():
+    model, sequences = bc.Overreaction(COIN, 0.2), [[1], [0, 1, 1], [1, 0, 0, 1, 1, 1, 0]]
+    for trace, sequence in zip(bc.run_batch(model, sequences), sequences, strict=True):
+        np.testing.assert_allclose(trace.belief.probs, bc.run(model, sequence).belief.probs, 1e-5)
