@@ -1,6 +1,7 @@
 """The two parts of the demonstration: a column that is audited, and a study that is fitted."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +13,34 @@ from bayes_cortex.cli._commands import compare
 from bayes_cortex.cli._options import USUAL, Fitting, Method, Pooling, Setup, Task
 from bayes_cortex.tables._write import staged, write_csv
 
-_TOUCHES, _SWAP, _HAZARD = 12, 6, 0.05
+_TOUCHES, _SWAP, _HAZARD, _SUBJECTS = 12, 6, 0.05, 6
 _FIGURES = ("total_variation", "support_agreement", "implied_gamma")
 
 
 def demo(out: Path, seed: int) -> None:
     setup, typical = Setup(Task.COIN, low=0.1, high=0.9, points=16), 0.2
-    gamma = expit(np.random.default_rng(seed).normal(logit(typical), 0.5, size=6))
+    file = out / "study.csv"
+    with staged(out) as folder, ThreadPoolExecutor(1) as pool:
+        audit = pool.submit(audit_a_column, folder, seed)  # It compiles while the study is drawn.
+        text = _study(setup, typical, seed).encode()
+        if file.is_file() and file.read_bytes() != text:
+            raise bc.InputError(f"{file}: holds other data; remove it, or choose another --out")
+        (folder / file.name).write_bytes(text)
+        print(audit.result())
+    print(f"The figure is {out / 'touches.png'}, and the table {out / 'audit.csv'}.\n")
+
+    how = Fitting(Method.NUTS, Pooling.PARTIAL, warmup=125, draws=400, seed=seed)
+    print(
+        f"Simulated {_SUBJECTS} subjects who overreact, with gamma near {typical}, in {file}.\n\n"
+        f"$ bayes-cortex compare {file} --task coin --low {setup.low} --high {setup.high} --points "
+        f"{setup.points} --warmup {how.warmup} --draws {how.draws} --seed {seed} --out {out}\n",
+        flush=True,
+    )
+    compare(file, setup, list(USUAL), how, None, 5, out)
+
+
+def _study(setup: Setup, typical: float, seed: int) -> str:
+    gamma = expit(np.random.default_rng(seed).normal(logit(typical), 0.5, size=_SUBJECTS))
     model = bc.Overreaction(bc.tasks.coin(setup.low, setup.high, setup.points), typical)
     trials = bc.simulate(
         model,
@@ -30,26 +52,12 @@ def demo(out: Path, seed: int) -> None:
         hazard=0.05,
         seed=seed,
     )
-    file = out / "study.csv"
-    text = trials.to_frame().drop(columns="state").round(3).to_csv(index=False, lineterminator="\n")
-    if file.is_file() and file.read_bytes() != text.encode():
-        raise bc.InputError(f"{file}: holds other data; remove it, or choose another --out")
-    with staged(out) as folder:
-        (folder / file.name).write_bytes(text.encode())
-        audit_a_column(folder, seed)
-    print(f"The figure is {out / 'touches.png'}, and the table {out / 'audit.csv'}.\n")
-
-    how = Fitting(Method.NUTS, Pooling.PARTIAL, warmup=125, draws=400, seed=seed)
-    print(
-        f"Simulated {len(gamma)} subjects who overreact, with gamma near {typical}, in {file}.\n\n"
-        f"$ bayes-cortex compare {file} --task coin --low {setup.low} --high {setup.high} --points "
-        f"{setup.points} --warmup {how.warmup} --draws {how.draws} --seed {seed} --out {out}\n",
-        flush=True,
-    )
-    compare(file, setup, list(USUAL), how, None, 5, out)
+    table = trials.to_frame().drop(columns="state").round(3)
+    return str(table.to_csv(index=False, lineterminator="\n"))
 
 
-def audit_a_column(folder: Path, seed: int) -> None:
+def audit_a_column(folder: Path, seed: int) -> str:
+    """Write a figure and a table, and return what to say of them."""
     from matplotlib.figure import Figure
 
     objects = bc.tasks.objects(12, features=4, seed=seed)
@@ -69,7 +77,7 @@ def audit_a_column(folder: Path, seed: int) -> None:
     table = table.rename_axis(["beliefs", "reference"]).reset_index()
     write_csv(table, folder / "audit.csv")
     shown = table[["beliefs", "reference", *_FIGURES]].round(3)
-    print(
+    text = (
         f"A cortical column knows {len(objects)} objects. It touches one {_SWAP} times, and then "
         f"another takes its place.\nExact Bayes expects such a swap with hazard {_HAZARD}.\n\n"
         f"{shown.to_string(index=False, float_format='{:z.3f}'.format)}\n\n"
@@ -86,3 +94,4 @@ def audit_a_column(folder: Path, seed: int) -> None:
         bc.plot.beliefs(belief, truth=episode.objects[0], ax=ax)
         ax.set(title=title, xlabel="touch (dots: the true object)", ylabel="object")
     figure.savefig(folder / "touches.png", dpi=110)
+    return text

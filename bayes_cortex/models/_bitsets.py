@@ -10,7 +10,7 @@ from jax.lax import population_count
 from jaxtyping import Array, Bool, Int, UInt32
 
 from bayes_cortex.core._types import Flag
-from bayes_cortex.models._fusion import apart
+from bayes_cortex.models._fusion import laid_out
 from bayes_cortex.models._words import take
 
 Carry = TypeVar("Carry")
@@ -85,9 +85,9 @@ def for_members(
         place = (ends[None] <= ranks[:, None]).sum(axis=1, dtype=jnp.int32)
         ranks -= take(ends - per_group, place)
         for counts in (per_run, per_word):
-            found = apart(loop[0] >= 0, _descend, counts, place, ranks)
+            found = laid_out(loop[0] >= 0, _descend, counts, place, ranks)
             place, ranks = place * _RUN + found % _RUN, found // _RUN
-        members = apart(
+        members = laid_out(
             loop[0] >= 0, lambda at, rank: at * 32 + _nth(take(words, at), rank), place, ranks
         )
         return loop[0] + chunk, visit(loop[1], jnp.where(real, members, 0), real)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Int, UInt8, UInt32
 
 from bayes_cortex.core._types import Flag, Index
 from bayes_cortex.models._bitsets import Words, at_least, bit, for_members, has, lowest, when
-from bayes_cortex.models._fusion import apart
+from bayes_cortex.models._fusion import laid_out
 from bayes_cortex.models._segments import FULL, Segments
 from bayes_cortex.models._words import take
 
@@ -157,11 +157,11 @@ class Dendrites(NamedTuple):
         def count(index: Array, rows: Array) -> Words:
             return at_least([take(index, row) for row in rows], self.rule.matching)
 
-        return apart(activity.always, count, pool.listeners, rows)
+        return laid_out(activity.always, count, pool.listeners, rows)
 
     def _active(self, rows: Rows, activity: Activity) -> Bool[Array, "segments synapses"]:
         _, cell, permanence = fields(rows)
-        masks = apart(
+        masks = laid_out(
             activity.always, lambda x, cells: take(cells, fields(x)[0]), rows, activity.cells
         )
         return has(masks, cell) & (permanence > 0)
@@ -183,7 +183,7 @@ class Dendrites(NamedTuple):
             )
             # There is no scatter by "or", so each cell's bit is added just once.
             cell = jnp.where(fires, column * MOST_CELLS + owner, -1)
-            bits = apart(activity.always, _once, cell) & ~take(masks, column)
+            bits = laid_out(activity.always, _once, cell) & ~take(masks, column)
             return masks.at[column].add(bits, mode="promise_in_bounds", wrap_negative_indices=False)
 
         return for_members(near & pool.strong, _CHUNK, visit, jnp.zeros(self.columns, jnp.uint32))

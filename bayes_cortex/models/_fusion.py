@@ -17,11 +17,11 @@ def apart(always: Flag, function: Callable[..., Array], *arguments: Any) -> Arra
     its neighbours, where it runs an element at a time. It does not fuse across a conditional.
     """
     outline = jax.eval_shape(function, *arguments)
-    # The result crosses flat, or a transposition would become a mere change of layout.
-    flat: Array = jax.lax.cond(
-        always,
-        lambda *inputs: function(*inputs).ravel(),
-        lambda *_: jnp.zeros(outline.size, outline.dtype),
-        *arguments,
-    )
-    return flat.reshape(outline.shape)
+    result: Array = jax.lax.cond(always, function, lambda *_: jnp.zeros_like(outline), *arguments)
+    return result
+
+
+def laid_out(always: Flag, function: Callable[..., Array], *arguments: Any) -> Array:
+    """As `apart`, with the result in row order. XLA may not then pick a layout to skip the work."""
+    shape = jax.eval_shape(function, *arguments).shape
+    return apart(always, lambda *inputs: function(*inputs).ravel(), *arguments).reshape(shape)

@@ -2,8 +2,8 @@
 
 Both have 32 synapses on a segment and a threshold of 15. Brainblocks does not recycle segments,
 and its time depends on how many a cell has, so it is run with 2, 4 and its default of 10. The
-speed-ups are against whichever of those is fastest to learn the stream; the others stand beside
-it. It gives only its bursting, where ours also predicts every cell and gives a belief.
+speed-ups are against its default, and `_vs_tuned` against whichever learns the stream fastest. It
+gives only its bursting, where ours also predicts every cell and gives a belief.
 """
 
 import time
@@ -66,9 +66,10 @@ def measure(seed: int, runs: int = 3) -> Figures:
     first, ours = time.perf_counter() - start, race(entrants, runs)
     theirs = {segments: _brainblocks(task, segments) for segments in PER_CELL}
     rival = min((n for n in PER_CELL if theirs[n][2] < 0.01), key=theirs.get, default=PER_CELL[-1])
-    figures: Figures = {"brainblocks_segments_per_cell": rival}
+    figures: Figures = {"brainblocks_tuned_segments": rival}
     for index, (name, timing) in enumerate(ours.items()):
-        figures[f"speedup_{name}"] = theirs[rival][index] / timing.seconds
+        figures[f"speedup_{name}"] = theirs[PER_CELL[-1]][index] / timing.seconds
+        figures[f"speedup_{name}_vs_tuned"] = theirs[rival][index] / timing.seconds
         figures[f"us_{name}"] = 1e6 * timing.seconds / STEPS
         figures |= {f"brainblocks_{n}_us_{name}": 1e6 * theirs[n][index] / STEPS for n in PER_CELL}
     return figures | {

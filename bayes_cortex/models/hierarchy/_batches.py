@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._types import Flag, Numbers, Tree
-from bayes_cortex.models._fusion import apart
+from bayes_cortex.models._fusion import laid_out
 from bayes_cortex.models.hierarchy._level import Mode
 from bayes_cortex.models.hierarchy._network import Network
 
@@ -73,7 +73,7 @@ def _lanes_first(array: Array, always: Flag) -> Array:
         rows = jnp.pad(array.reshape(-1, lanes), [(0, -math.prod(shape) % _BLOCK), (0, 0)])
         return rows.reshape(-1, _BLOCK, lanes).swapaxes(1, 2)
 
-    rows = apart(always, within_blocks, array).swapaxes(0, 1).reshape(lanes, -1)
+    rows = laid_out(always, within_blocks, array).swapaxes(0, 1).reshape(lanes, -1)
     return rows[:, : math.prod(shape)].reshape(lanes, *shape)
 
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from bayes_cortex.core import _logspace as logspace
 from bayes_cortex.core._parameters import Checked, parameter
 from bayes_cortex.core._types import Flag, Numbers
-from bayes_cortex.models._fusion import apart
+from bayes_cortex.models._fusion import laid_out
 from bayes_cortex.models.hierarchy import _rows as rows
 from bayes_cortex.models.hierarchy._node import Chains, Memory
 from bayes_cortex.models.hierarchy._rows import RowIndex, Rows
@@ -121,7 +121,7 @@ class Level(Checked):
         indices = self._child_rows(len(below) - 1)
         # Left to itself, XLA writes out each child's factor before it adds them.
         return (
-            apart(self._always, total, below, indices)
+            laid_out(self._always, total, below, indices)
             if len(indices) > 2
             else total(below, indices)
         )
