@@ -107,7 +107,8 @@ def _expm(matrix: Square, differentiable: bool) -> Square:
 @jax.custom_jvp
 def expm1(matrix: Square) -> Square:
     """exp(matrix) - I. Leaving out I keeps the digits of slow modes through many squarings."""
-    return _expm(matrix, False)
+    excess: Square = _expm(matrix, False)
+    return excess
 
 
 @expm1.defjvp
