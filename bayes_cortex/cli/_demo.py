@@ -1,7 +1,6 @@
 """The two parts of the demonstration: a column that is audited, and a study that is fitted."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -20,13 +19,12 @@ _FIGURES = ("total_variation", "support_agreement", "implied_gamma")
 def demo(out: Path, seed: int) -> None:
     setup, typical = Setup(Task.COIN, low=0.1, high=0.9, points=16), 0.2
     file = out / "study.csv"
-    with staged(out) as folder, ThreadPoolExecutor(1) as pool:
-        audit = pool.submit(audit_a_column, folder, seed)  # It compiles while the study is drawn.
-        text = _study(setup, typical, seed).encode()
-        if file.is_file() and file.read_bytes() != text:
-            raise bc.InputError(f"{file}: holds other data; remove it, or choose another --out")
+    text = _study(setup, typical, seed).encode()
+    if file.is_file() and file.read_bytes() != text:
+        raise bc.InputError(f"{file}: holds other data; remove it, or choose another --out")
+    with staged(out) as folder:
         (folder / file.name).write_bytes(text)
-        print(audit.result())
+        print(audit_a_column(folder, seed))
     print(f"The figure is {out / 'touches.png'}, and the table {out / 'audit.csv'}.\n")
 
     how = Fitting(Method.NUTS, Pooling.PARTIAL, warmup=125, draws=400, seed=seed)
