@@ -92,18 +92,19 @@ def indices(name: str, value: Numbers, size: int, kind: str) -> Int[Array, "..."
         # Read as unsigned, a negative number is too large, so one pass finds both faults.
         wide = array.dtype.kind in "iu" and array.itemsize >= 4
         if not wide or array.view(f"u{array.itemsize}").max() >= size:
-            good = (array >= 0) & (array < size) & (array == np.floor(array))
-            require(name, array, good, f"{kind} are whole numbers from 0 to {size - 1}")
+            _require_whole(name, array, 0, size, f"{kind} are whole numbers from 0 to {size - 1}")
     with jax.ensure_compile_time_eval():  # Known indices stay known under jit.
         return jnp.asarray(value, dtype=jnp.int32)
 
 
 def whole(name: str, values: Numbers, least: int, beyond: int, rule: str) -> Int[Array, "..."]:
     if not is_traced(values):
-        array = np.asarray(values)
-        good = (array >= least) & (array < beyond) & (array == np.floor(array))
-        require(name, array, good, rule)
+        _require_whole(name, np.asarray(values), least, beyond, rule)
     return jnp.asarray(values, jnp.int32)
+
+
+def _require_whole(name: str, array: np.ndarray, least: int, beyond: int, rule: str) -> None:
+    require(name, array, (array >= least) & (array < beyond) & (array == np.floor(array)), rule)
 
 
 def count(name: str, value: object, least: int = 1) -> int:

@@ -15,7 +15,7 @@ from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Key, Numbers, Scalar, Tree
 from bayes_cortex.models.bcpnn._networks import _normalised
 from bayes_cortex.models.bcpnn._rules import Incremental, Traces
-from bayes_cortex.models.updating._evidence import as_evidence, checked_symbols
+from bayes_cortex.models.updating._evidence import as_evidence, only_symbols
 
 
 class StreamState(NamedTuple):
@@ -89,7 +89,4 @@ class BCPNN(Updater):
         return Categorical(log_probs=logs, values=jnp.arange(self.symbols))
 
     def _prepare(self, observations: Tree, steps: Steps) -> Int[Array, "*steps"]:
-        evidence = as_evidence(observations, len(steps.shape))
-        if evidence.symbol is None:
-            raise checks.InputError("BCPNN takes symbols, but was given likelihoods")
-        return checked_symbols(evidence, steps, self.symbols)
+        return only_symbols("BCPNN", observations, steps, self.symbols)

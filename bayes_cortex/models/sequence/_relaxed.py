@@ -139,7 +139,7 @@ class Relaxed(Updater):
                     overlaps, self.temperature * inputs.max()
                 )
             cells.append(self._activate(layer, level, columns, *old.cells[index : index + 2]))
-            inputs = self._output(old.cells[index], cells[-1], layer)
+            inputs = self._output(old.cells[index], cells[-1])
             won.append(columns)
 
         before = either(old.cells[0].streaks[0], old.cells[0].fed_back).max(axis=1)
@@ -174,7 +174,7 @@ class Relaxed(Updater):
             active, forecasts[0], fed_back, jnp.concatenate([lateral, lateral * old.streaks[:-1]])
         )
 
-    def _output(self, old: Activity, new: Activity, layer: Layer) -> Graded:
+    def _output(self, old: Activity, new: Activity) -> Graded:
         if self.bias is None:
             return either(new.active, either(new.streaks[0], new.fed_back))
 

@@ -10,7 +10,7 @@ from bayes_cortex.core._parameters import parameter, require_support
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Key, Numbers, Scalar, Tree
 from bayes_cortex.core._weights import LogWeights
-from bayes_cortex.models.updating._evidence import as_evidence, checked_symbols
+from bayes_cortex.models.updating._evidence import as_evidence, only_symbols
 
 
 class DeltaRule(Updater):
@@ -50,7 +50,4 @@ class DeltaRule(Updater):
         return categorical(state, jnp.arange(len(self.initial)))
 
     def _prepare(self, observations: Tree, steps: Steps) -> Int[Array, "*steps"]:
-        evidence = as_evidence(observations, len(steps.shape))
-        if evidence.symbol is None:
-            raise checks.InputError("DeltaRule takes symbols, but was given likelihoods")
-        return checked_symbols(evidence, steps, len(self.initial))
+        return only_symbols("DeltaRule", observations, steps, len(self.initial))

@@ -72,6 +72,16 @@ def checked_symbols(evidence: Evidence, steps: Steps, symbols: int) -> Int[Array
     return checks.indices("observations", steps.without_unseen(evidence.symbol), symbols, "symbols")
 
 
+def only_symbols(
+    model: str, observations: Tree, steps: Steps, symbols: int
+) -> Int[Array, "*steps"]:
+    """The observations of a model that has no world, and so cannot read likelihoods."""
+    evidence = as_evidence(observations, len(steps.shape))
+    if evidence.symbol is None:
+        raise checks.InputError(f"{model} takes symbols, but was given likelihoods")
+    return checked_symbols(evidence, steps, symbols)
+
+
 def checked_log_likelihood(
     evidence: Evidence, steps: Steps, states: int
 ) -> Float[Array, "*steps states"]:
