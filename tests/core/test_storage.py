@@ -1,6 +1,5 @@
 import json
 from collections import Counter, OrderedDict
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -14,29 +13,13 @@ from hypothesis import strategies as st
 import bayes_cortex as bc
 from bayes_cortex.core import _codec, _storage
 from tests.catalogue import CASES, RunningMean
-from tests.test_conformance import assert_close
 
-SAVED = Path(__file__).parents[1] / "saved"
 SAMPLE = _storage.to_bytes({"model": bc.DeltaRule(0.2), "more": (1.5, np.arange(3))})
 
 
 def again(folder, value, **options):
     bc.save(folder / "file", value)
     return bc.load(folder / "file", **options)
-
-
-@pytest.mark.parametrize("file", sorted(SAVED.glob("*/model-*")), ids=lambda file: file.stem)
-def test_saved_models_of_every_format_still_continue(file):
-    saved = bc.load(file)
-    trace = bc.run(saved["model"], saved["observations"], state=saved["state"])
-    assert_close(trace.surprise, saved["surprise"])
-
-
-@pytest.mark.parametrize("file", sorted(SAVED.glob("*/fit.*")))
-def test_saved_fits_of_every_format_still_open(file):
-    saved = bc.load(file)
-    pd.testing.assert_frame_equal(saved["fit"].summary(), saved["summary"], rtol=1e-4)
-    assert saved["fit"].log_likelihood == pytest.approx(saved["log_likelihood"], rel=1e-4)
 
 
 def test_every_class_has_a_name_of_its_own():

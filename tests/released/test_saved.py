@@ -1,0 +1,33 @@
+"""Files that a release saved, with what it computed from them."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_cortex as bc
+
+SAVED = Path(__file__).parents[1] / "saved"
+
+
+@pytest.mark.parametrize("file", sorted(SAVED.glob("*/model-*")), ids=lambda file: file.stem)
+def test_models_continue(file):
+    saved = bc.load(file)
+    trace = bc.run(saved["model"], saved["observations"], state=saved["state"])
+    np.testing.assert_allclose(trace.surprise, saved["surprise"], 2e-5, 2e-5, equal_nan=False)
+
+
+@pytest.mark.parametrize("file", sorted(SAVED.glob("*/fit*")), ids=lambda file: file.stem)
+def test_fits_give_their_estimates(file):
+    found = bc.load(file)
+    for saved in [found] if "fit" in found else found.values():
+        pd.testing.assert_frame_equal(saved["fit"].summary(), saved["summary"], rtol=1e-4)
+        assert saved["fit"].log_likelihood == pytest.approx(saved["log_likelihood"], rel=1e-4)
+
+
+@pytest.mark.parametrize("file", sorted(SAVED.glob("*/results.*")))
+def test_other_results_give_their_tables(file):
+    for saved in bc.load(file).values():
+        pd.testing.assert_frame_equal(saved["result"].to_frame(), saved["frame"], rtol=1e-5)
+        assert repr(saved["result"])
