@@ -3,15 +3,18 @@
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import bayes_cortex as bc
-from bayes_cortex.core._codec import Encoder
+from bayes_cortex.analysis import _conformance as conformance
+from bayes_cortex.analysis._conformance import score
+from bayes_cortex.storage._codec import Encoder
 from tests.catalogue import CASES
 
 STEPS = 6
+# Gradients have a stricter test below, and forecasts need each model's outcomes.
+OF_ANY_MODEL = [x for x in conformance.CHECKS if x.__name__ not in ("forecast", "gradients")]
 # Each class that a saved file may hold, with its fields. A new class adds a line.
 RELEASED = set((Path(__file__).parent / "saved/format-1/classes.txt").read_text().splitlines())
 
@@ -53,54 +56,10 @@ def assert_same_run(first, second):
     assert_close((first.state, first.log_evidence), (second.state, second.log_evidence))
 
 
-def score(trace):
-    spread = plain(trace.outputs)["spread"]
-    return (spread**2).sum() + jnp.where(jnp.isinf(trace.surprise), 0, trace.surprise).sum()
-
-
-def test_steps_equal_a_run(case):
-    model, observations = case.build(0.3), observe(case)
-    trace, state = bc.run(model, observations), jax.jit(type(model).init)(model, jax.random.key(0))
-    step = jax.jit(type(model).step)
-    for time in range(STEPS):
-        state, output = step(model, state, cut(observations, time))
-        assert_close(plain(output), cut(plain(trace.outputs), time))
-    assert_close(state, trace.state)
-    assert_close(trace.log_evidence, -np.asarray(trace.surprise).sum())
-
-
-def test_a_ragged_batch_of_models_equals_separate_runs(case):
-    models = [case.build(value) for value in (0.1, 0.3, 0.6)]
-    sequences = [observe(case, steps, seed) for seed, steps in enumerate((3, STEPS, 3))]
-    traces = bc.run_batch(models, sequences)
-    for model, sequence, trace in zip(models, sequences, traces, strict=True):
-        assert_same_run(trace, bc.run(model, sequence))
-
-
-def test_a_resumed_run_equals_an_unbroken_one(case):
-    model, observations = case.build(0.3), observe(case)
-    whole, first = bc.run(model, observations), bc.run(model, cut(observations, slice(3)))
-    second = bc.run(model, cut(observations, slice(3, None)), state=first.state)
-    assert_close(plain(second.outputs), cut(plain(whole.outputs), slice(3, None)))
-    assert_close(second.state, whole.state)
-
-
-def test_padding_is_as_if_absent(case):
-    model, observations = case.build(0.3), observe(case)
-    mask = np.array([0, 1, 0, 1, 1, 0], bool)
-    padded, short = bc.run(model, observations, mask=mask), bc.run(model, cut(observations, mask))
-    assert_close(cut(plain(padded.outputs), mask), plain(short.outputs))
-    assert_close((padded.state, padded.log_evidence), (short.state, short.log_evidence))
-    idle = bc.run(model, observations, mask=np.zeros(STEPS, bool), state=short.state)
-    assert_close(idle.state, short.state, 1e-6)
-
-
-def test_an_unobserved_step_has_no_surprise_and_batches(case):
-    model, observations = case.build(0.3), observe(case)
-    observed = np.array([1, 0, 1, 0, 0, 1], bool)
-    trace = bc.run(model, observations, observed=observed)
-    assert not np.asarray(trace.surprise)[~observed].any()
-    assert_same_run(bc.run_batch(model, [observations] * 2, observed=[observed] * 2)[1], trace)
+@pytest.mark.parametrize("check", OF_ANY_MODEL, ids=lambda check: check.__name__)
+def test_the_contract(case, check):
+    variants = [case.build(value) for value in (0.1, 0.3, 0.6)]
+    check(conformance.Specimen(variants[1], observe(case), variants, tolerance=2e-5))
 
 
 def test_the_filler_of_masked_steps_does_not_matter(case):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bayes_cortex as bc
-from bayes_cortex.core import _run
+from bayes_cortex.engine import _run
 from tests.catalogue import CASES, FAMILIES
 from tests.test_conformance import assert_close, cut, observe, plain, score
 

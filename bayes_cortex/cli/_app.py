@@ -12,8 +12,10 @@ import typer
 
 import bayes_cortex as bc
 from bayes_cortex.cli import _options as flags
-from bayes_cortex.cli._options import Fitting, Setup, Source, Values, grouped, option
+from bayes_cortex.cli._options import Fitting, Setup, Source, Values, grouped, listed, option
 from bayes_cortex.cli._terminal import say
+from bayes_cortex.models._list import MODELS, USUAL
+from bayes_cortex.study._list import RESPONSES
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -53,7 +55,7 @@ def _work(module: str) -> Any:
 def fit(
     context: typer.Context,
     source: Source,
-    model: Annotated[flags.Model, option("Model", "The updater.")],
+    model: Annotated[str, listed("Model", MODELS, own=True)],
     setup: Setup,
     how: Fitting,
     json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
@@ -73,7 +75,8 @@ def compare(
     setup: Setup,
     how: Fitting,
     model: Annotated[
-        list[flags.Model] | None, option("Model", "Repeat for each. Default: the first four.")
+        list[str] | None,
+        listed("Model", MODELS, "Repeat for each. Default: the first four.", own=True),
     ] = None,
     score: Annotated[
         Literal["loo", "kfold"] | None, typer.Option(help="Default: loo after nuts, else kfold.")
@@ -82,7 +85,7 @@ def compare(
 ) -> None:
     """Fit several models, and rank them on held-out blocks."""
     how = dataclasses.replace(how, seed=_seed(context, how.seed))
-    _work("fitting").compare(source, setup, model or list(flags.USUAL), how, score, folds, out)
+    _work("fitting").compare(source, setup, model or list(USUAL), how, score, folds, out)
 
 
 @app.command()
@@ -94,7 +97,11 @@ def run(
     setup: Setup,
     values: Values,
     model: Annotated[
-        flags.Runner | None, option("Model", "The updater, or a memory for a stream of numbers.")
+        str | None,
+        listed("Model", MODELS, "Or sequence, for a stream of numbers.", "sequence", own=True),
+    ] = None,
+    response: Annotated[
+        str | None, listed("Model", RESPONSES, "Adds its predicted mean to each trial.", own=True)
     ] = None,
     load: Annotated[Path | None, option("Model", "A saved model, fit, or (model, state).")] = None,
     checkpoint: Annotated[
@@ -111,7 +118,7 @@ def run(
     gets its prediction, surprise and anomaly (0 to 1).
     """
     where = out, checkpoint, devices, _seed(context, seed)
-    _work("running").run(source, setup, values, model and model.value, load, *where)
+    _work("running").run(source, setup, values, model, response, load, *where)
 
 
 @app.command()

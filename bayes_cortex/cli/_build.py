@@ -1,34 +1,24 @@
 """Turn flags into trials, models and fits."""
 
-import dataclasses
-import re
+import inspect
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import bayes_cortex as bc
-from bayes_cortex.cli._options import Fitting, Method, Model, Pooling, Setup, Source, Task, Values
-from bayes_cortex.core._parameters import look_up, parameters_of
-from bayes_cortex.inference._responses import as_response
+from bayes_cortex.cli._options import Fitting, Pooling, Setup, Source, Values
+from bayes_cortex.cli._own import is_own, own
+from bayes_cortex.core._listing import Listing
+from bayes_cortex.core._parameters import look_up, parameters_of, with_values
+from bayes_cortex.models._list import MODELS
+from bayes_cortex.models.updating._brief import Brief
+from bayes_cortex.study._list import RESPONSES, TASKS
+from bayes_cortex.study._tasks import seen_by
+from bayes_cortex.study.responses._named import usual_name
 from bayes_cortex.tables._format import Format
 from bayes_cortex.tables._read import trials_in
 
-_DEFAULTS: dict[Model, dict[str, float]] = {
-    Model.BAYES: {"hazard": 0.0},
-    Model.OVERREACTION: {"gamma": 0.1, "hazard": 0.0},
-    Model.SURPRISE_RESET: {"threshold": 1.0},
-    Model.DELTA: {"rate": 0.1},
-    Model.BCPNN: {"rate": 0.1},
-    Model.NODE: {},
-    Model.FILTER: {},
-}
-_WITHOUT_WORLD: dict[Model, Any] = {
-    Model.DELTA: bc.DeltaRule,
-    Model.BCPNN: bc.BCPNN,
-    Model.NODE: bc.hierarchy.Tracker,
-    Model.FILTER: bc.filtering.tracker,
-}
 _SOFTNESS = 0.25
 
 
@@ -65,99 +55,73 @@ def refuse_to_overwrite(inputs: Iterable[Path], targets: list[Path]) -> None:
             )
 
 
-def validity_column(setup: Setup) -> str | None:
+def number_or_column(text: str | None) -> float | str | None:
     try:
-        float(setup.validity or 0)
+        return text and float(text)
     except ValueError:
-        return setup.validity
-    return None
+        return text
 
 
-def world_of(setup: Setup) -> bc.World | None:
-    if setup.task is not Task.URN and setup.validity is not None:
-        raise bc.InputError("--validity belongs to --task urn")
-    if setup.task is Task.COIN:
-        return bc.tasks.coin(setup.low, setup.high, setup.points)
-    if (setup.low, setup.high, setup.points) != (Setup.low, Setup.high, Setup.points):
-        raise bc.InputError("--low, --high and --points belong to --task coin")
-    if setup.task is None:
-        return None
-    if not setup.validity:
-        raise bc.InputError("--task urn needs --validity: a number, or a column's name")
-    if validity_column(setup):
-        return bc.World([0.5, 0.5], values=[0, 1])
-    return bc.tasks.urn(float(setup.validity))
+def _with_flags(listing: Listing, name: str | None, flags: dict[str, Any], *first: Any) -> Any:
+    """Call a listed function with the flags that were given, all of which it must take."""
+
+    def takes(other: str) -> Iterable[str]:
+        return inspect.signature(listing.load(other)).parameters
+
+    for flag in (x for x in flags if name not in listing or x not in takes(str(name))):
+        owners = " or ".join(other for other in listing if flag in takes(other))
+        raise bc.InputError(f"--{flag.replace('_', '-')} belongs to --{listing.kind} {owners}")
+    return listing.load(name)(*first, **flags) if name in listing else None
 
 
-def _column(trials: bc.Trials, given: str) -> str:
-    """The file's own spelling of a column's name."""
-    names = {re.sub(r"[\s_-]", "", name).lower(): name for name in (*trials._frame, given)[::-1]}
-    return given if given in trials._frame else str(names[re.sub(r"[\s_-]", "", given).lower()])
+def _given(group: Any, *names: str) -> dict[str, Any]:
+    return {x: getattr(group, x) for x in names if getattr(group, x) != getattr(type(group), x)}
 
 
-def load(source: Source, setup: Setup) -> tuple[bc.Trials, bc.World | None]:
-    world, trials = world_of(setup), trials_in(format_of(source))
-    if given := validity_column(setup):
-        column = _column(trials, given)
-        with trials._naming_rows(validity=column):
-            evidence = bc.tasks.urn_evidence(
-                trials._numbers("observation"), trials._numbers(column)
-            )
-        trials = trials.with_evidence(evidence)
-    return trials, world
+def task(setup: Setup, trials: bc.Trials | None) -> tuple[Any, Brief]:
+    """The trials with the task's evidence, and what the models are told."""
+    flags = _given(setup, "low", "high", "points", "validity")
+    flags |= {x: number_or_column(flags[x]) for x in flags.keys() & {"validity"}}
+    return _with_flags(TASKS, setup.task, flags, trials) or (trials, Brief())
 
 
-def seen_by(model: bc.Updater, trials: bc.Trials) -> bc.Trials:
-    """A model without a world sees the symbols, and not their likelihoods."""
-    return trials if model._environment()[0] else dataclasses.replace(trials, _evidence=None)
+def load(source: Source, setup: Setup) -> tuple[bc.Trials, Brief]:
+    return task(setup, trials_in(format_of(source)))
 
 
-def updater(
-    name: Model, world: bc.World | None, setup: Setup, given: Values | None = None
-) -> bc.Updater:
+def updater(name: str, brief: Brief, setup: Setup, given: Values | None = None) -> bc.Updater:
     """With `given` values, it is to be run. Otherwise it is to be fitted."""
-    values = dict(_DEFAULTS[name])
-    for flag, value in vars(given or Values()).items():
-        if value is not None:
-            if flag not in values:
-                raise bc.InputError(f"--model {name} has no --{flag}")
-            values[flag] = value
-    if name in _WITHOUT_WORLD:
-        model: bc.Updater = _WITHOUT_WORLD[name](**values)
-        return model
-    if world is None:
-        raise bc.InputError(f"--model {name} needs --task coin or --task urn")
-    if name is Model.SURPRISE_RESET:
-        usual = 0.0 if given else _SOFTNESS
-        softness = usual if setup.temperature is None else setup.temperature
-        return bc.SurpriseReset(world, temperature=softness, **values)
-    return bc.Bayes(world, **values) if name is Model.BAYES else bc.Overreaction(world, **values)
+    usual = 0.0 if given else _SOFTNESS
+    brief = brief._replace(
+        model=name, temperature=usual if setup.temperature is None else setup.temperature
+    )
+    model = own("--model", name, bc.Updater) if is_own(name) else MODELS.load(name)(brief)
+    values = {flag: x for flag, x in vars(given or Values()).items() if x is not None}
+    for flag in values.keys() - parameters_of(model):
+        raise bc.InputError(f"--model {name} has no --{flag}")
+    return with_values(model, values)
 
 
-def _response(trials: bc.Trials, how: Fitting) -> Any:
-    if how.response == "evidence":
-        if how.autocorrelated or how.lapse:
-            raise bc.InputError("--response evidence has no --autocorrelated or --lapse")
-        return "evidence"
-    if "response" not in trials._frame:
+def response(trials: bc.Trials, how: Fitting) -> Any:
+    name, flags = how.response, _given(how, "autocorrelated", "lapse")
+    if name is None and "response" not in trials._frame:
         raise bc.InputError(
             f"{trials._source}: there is no column 'response'; pass --column response=NAME, or "
             "--response evidence to fit the observations alone"
         )
-    if isinstance(as_response(how.response, trials._numbers("response")), bc.SoftmaxChoice):
-        stickiness = 0.0 if how.autocorrelated else None
-        return bc.SoftmaxChoice(lapse=0.05 if how.lapse else None, stickiness=stickiness)
-    if how.lapse:
-        raise bc.InputError("--lapse belongs to --response choice")
-    return bc.GaussianReport(rho=0.5 if how.autocorrelated else None)
+    name = name or usual_name(trials._numbers("response"))
+    listed = _with_flags(RESPONSES, name, flags)
+    if is_own(name):
+        return own("--response", name, bc.Response)
+    return name if name == "evidence" else listed
 
 
 def conditions(
     how: Fitting, trials: bc.Trials, models: Iterable[bc.Updater]
 ) -> list[dict[str, str]]:
     """For each model, those of --by that name one of its parameters or of the response's."""
-    given = {name: _column(trials, column) for name, column in _pairs("by", how.by).items()}
-    shared = parameters_of(_response(trials, how))
+    given = {name: trials._spelling(column) for name, column in _pairs("by", how.by).items()}
+    shared = parameters_of(response(trials, how))
     known = [parameters_of(model) | shared for model in models]
     for name in given:
         look_up({key: leaf for leaves in known for key, leaf in leaves.items()}, name)
@@ -168,9 +132,9 @@ def fit(
     model: bc.Updater, trials: bc.Trials, how: Fitting, by: dict[str, str] | None = None
 ) -> bc.Fit:
     options: dict[str, Any] = {
-        "method": (how.method or Method.MAP).value,
+        "method": how.method or "map",
         "pooling": (how.pooling or Pooling.COMPLETE).value,
-        "response": _response(trials, how),
+        "response": response(trials, how),
         "devices": devices(how.devices),
         "seed": how.seed or 0,
     }

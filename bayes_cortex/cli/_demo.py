@@ -9,8 +9,9 @@ from scipy.special import expit, logit
 
 import bayes_cortex as bc
 from bayes_cortex.cli._fitting import compare
-from bayes_cortex.cli._options import USUAL, Fitting, Method, Pooling, Setup, Source, Task
+from bayes_cortex.cli._options import Fitting, Pooling, Setup, Source
 from bayes_cortex.cli._terminal import say
+from bayes_cortex.models._list import USUAL
 from bayes_cortex.tables._write import staged, write_csv
 
 _TOUCHES, _SWAP, _HAZARD, _SUBJECTS = 12, 6, 0.05, 6
@@ -18,7 +19,7 @@ _FIGURES = ("total_variation", "support_agreement", "implied_gamma")
 
 
 def demo(out: Path, seed: int) -> None:
-    setup, typical = Setup(Task.COIN, low=0.1, high=0.9, points=16), 0.2
+    setup, typical = Setup("coin", low=0.1, high=0.9, points=16), 0.2
     file = out / "study.csv"
     text = _study(setup, typical, seed).encode()
     if file.is_file() and file.read_bytes() != text:
@@ -28,7 +29,7 @@ def demo(out: Path, seed: int) -> None:
         say(audit_a_column(folder, seed))
     say(f"The figure is {out / 'touches.png'}, and the table {out / 'audit.csv'}.\n")
 
-    how = Fitting(Method.NUTS, Pooling.PARTIAL, warmup=125, draws=400, seed=seed)
+    how = Fitting("nuts", Pooling.PARTIAL, warmup=125, draws=400, seed=seed)
     say(
         f"Simulated {_SUBJECTS} subjects who overreact, with gamma near {typical}, in {file}.\n\n"
         f"$ bayes-cortex compare {file} --task coin --low {setup.low} --high {setup.high} --points "

@@ -6,20 +6,20 @@ from pathlib import Path
 from typing import Literal
 
 import bayes_cortex as bc
+from bayes_cortex.analysis._compare import require_blocks
 from bayes_cortex.cli import _build, _report
-from bayes_cortex.cli._options import Fitting, Method, Model, Pooling, Setup, Source
+from bayes_cortex.cli._options import Fitting, Pooling, Setup, Source
 from bayes_cortex.cli._terminal import say
-from bayes_cortex.inference._compare import require_blocks
-from bayes_cortex.inference._trials import scored
+from bayes_cortex.study._trials import scored
 from bayes_cortex.tables._write import staged
 
 
 def fit(
-    source: Source, setup: Setup, name: Model, how: Fitting, as_json: bool, save: Path | None
+    source: Source, setup: Setup, name: str, how: Fitting, as_json: bool, save: Path | None
 ) -> None:
     _build.refuse_to_overwrite([source.file], [save] if save else [])
-    trials, world = _build.load(source, setup)
-    model = _build.updater(name, world, setup)
+    trials, brief = _build.load(source, setup)
+    model = _build.updater(name, brief, setup)
     result = _build.fit(model, trials, how, *_build.conditions(how, trials, [model]))
     (_report.print_json if as_json else _report.print_fit)(result)
     _report.warn(result.warnings)
@@ -30,20 +30,20 @@ def fit(
 def compare(
     source: Source,
     setup: Setup,
-    names: list[Model],
+    names: list[str],
     how: Fitting,
     score: Literal["loo", "kfold"] | None,
     folds: int,
     out: Path,
 ) -> None:
-    trials, world = _build.load(source, setup)
-    several = Pooling.NONE if how.method is Method.SEARCH else Pooling.PARTIAL
+    trials, brief = _build.load(source, setup)
+    several = Pooling.NONE if how.method == "search" else Pooling.PARTIAL
     pooling = how.pooling or (several if trials.subjects[1:] else Pooling.COMPLETE)
-    how = dataclasses.replace(how, method=how.method or Method.NUTS, pooling=pooling)
-    models = {name.value: _build.updater(name, world, setup) for name in names}
+    how = dataclasses.replace(how, method=how.method or "nuts", pooling=pooling)
+    models = {name: _build.updater(name, brief, setup) for name in names}
     conditions = dict(zip(models, _build.conditions(how, trials, models.values()), strict=True))
     require_blocks(scored(trials, how.response)[0], unpooled=pooling is Pooling.NONE)
-    if score == "loo" and how.method is not Method.NUTS:
+    if score == "loo" and how.method != "nuts":
         raise bc.InputError("--score loo needs --method nuts")
     with staged(out) as folder:
         fits = {

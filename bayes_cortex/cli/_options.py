@@ -11,36 +11,9 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-
-class Task(StrEnum):
-    COIN = "coin"
-    URN = "urn"
-
-
-class Model(StrEnum):
-    BAYES = "bayes"
-    OVERREACTION = "overreaction"
-    SURPRISE_RESET = "surprise-reset"
-    DELTA = "delta"
-    BCPNN = "bcpnn"
-    NODE = "node"
-    FILTER = "filter"
-
-
-# What `compare` ranks unless it is told otherwise.
-USUAL = (Model.BAYES, Model.OVERREACTION, Model.SURPRISE_RESET, Model.DELTA)
-
-# What `run` takes: any of the models, or the sequence memory.
-Runner = StrEnum("Runner", {**{model.name: model.value for model in Model}, "SEQUENCE": "sequence"})  # type: ignore[misc]
-
-
-class Method(StrEnum):
-    MLE = "mle"
-    MAP = "map"
-    LAPLACE = "laplace"
-    SVI = "svi"
-    NUTS = "nuts"
-    SEARCH = "search"
+from bayes_cortex.core._listing import Listing
+from bayes_cortex.fitting.methods import METHODS
+from bayes_cortex.study._list import RESPONSES, TASKS
 
 
 class Pooling(StrEnum):
@@ -51,6 +24,22 @@ class Pooling(StrEnum):
 
 def option(panel: str, text: str, *flags: str, **settings: Any) -> Any:
     return typer.Option(*flags, help=text, rich_help_panel=panel, **settings)
+
+
+def listed(panel: str, listing: Listing, text: str = "", *more: str, own: bool = False) -> Any:
+    """A flag that takes a name from a list, one of `more`, or with `own` a user's MODULE:NAME."""
+    names = [*listing, *more]
+
+    def parse(name: str) -> str:
+        if name not in names and not (own and ":" in name):
+            raise typer.BadParameter(
+                f"{name!r} is not one of {', '.join(names)}{', or MODULE:NAME' * own}."
+            )
+        return name
+
+    entries = [f"{name} ({summary})" for name, summary in listing.items()]
+    entries += ["or your own, as MODULE:NAME or FILE.py:NAME"] * own
+    return option(panel, f"{'; '.join(entries)}. {text}".strip(), parser=parse, metavar="NAME")
 
 
 Seed = Annotated[int | None, typer.Option(min=0, max=2**32 - 1, help="Seed of all randomness.")]
@@ -84,9 +73,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Setup:
-    task: Annotated[Task | None, option("Task", "A coin of unknown bias, or one of two urns.")] = (
-        None
-    )
+    task: Annotated[str | None, listed("Task", TASKS)] = None
     low: Annotated[float, option("Task", "The coin's lowest bias.")] = 0.0
     high: Annotated[float, option("Task", "The coin's highest bias.")] = 1.0
     points: Annotated[int, option("Task", "The number of biases considered.", min=2)] = 40
@@ -112,15 +99,14 @@ class Values:
 
 @dataclass(frozen=True)
 class Fitting:
-    method: Annotated[Method | None, option("Fit", "Default: map to fit, and nuts to compare.")] = (
-        None
-    )
+    method: Annotated[
+        str | None, listed("Fit", METHODS, "Default: map to fit, and nuts to compare.")
+    ] = None
     pooling: Annotated[
         Pooling | None, option("Fit", "Default: complete to fit, and partial to compare.")
     ] = None
     response: Annotated[
-        Literal["report", "choice", "evidence"] | None,
-        option("Fit", "Default: choice if all are 0 or 1."),
+        str | None, listed("Fit", RESPONSES, "Default: choice if all are 0 or 1.", own=True)
     ] = None
     autocorrelated: Annotated[
         bool, option("Fit", "Fit AR(1) errors in reports, or sticky choices.", "--autocorrelated")

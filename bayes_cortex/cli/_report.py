@@ -1,11 +1,10 @@
 """Print results, and write the files of a comparison."""
 
 import json
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import bayes_cortex as bc
@@ -37,23 +36,10 @@ def print_fit(fit: bc.Fit) -> None:
 
 
 def print_json(fit: bc.Fit) -> None:
-    def plain(name: str, value: Any) -> Any:
-        values = np.asarray(value).tolist()
-        own = fit.pooling != "complete" and name in fit._problem.space.names
-        if condition := fit._problem.study.condition(name):
-            rows = [
-                {
-                    str(level): x
-                    for level, x in zip(condition.levels, row, strict=True)
-                    if np.isfinite(x)
-                }
-                for row in np.atleast_2d(values).tolist()
-            ]
-            values = rows if own else rows[0]
-        return dict(zip(fit.trials.subjects, values, strict=True)) if own else values
-
     report = {
-        "parameters": {name: plain(name, value) for name, value in fit.parameters.items()},
+        "parameters": {
+            name: fit._labels.nested(name, value) for name, value in fit.parameters.items()
+        },
         "log_likelihood": fit.log_likelihood,
         "trials": int(fit.trials.to_frame()["response"].notna().sum()),
         "summary": json.loads(fit.summary().reset_index().to_json(orient="records")),
@@ -87,7 +73,9 @@ def write_comparison(table: pd.DataFrame, fits: Mapping[str, bc.Fit], folder: Pa
     estimates = pd.concat({name: fit.summary() for name, fit in fits.items()}, names=["model"])
     write_csv(estimates.reset_index(), folder / "estimates.csv")
     for name, fit in fits.items():
-        fit.to_arviz().to_netcdf(str(folder / f"{name}.nc"), engine="h5netcdf")
+        fit.to_arviz().to_netcdf(
+            str(folder / (re.sub(r"[^\w-]+", "-", name).strip("-") + ".nc")), engine="h5netcdf"
+        )
 
     figure = Figure((9, 3.8), layout="constrained")
     bc.plot.responses(fits, ax=figure.add_subplot())

@@ -18,14 +18,19 @@ import pandas as pd
 
 import bayes_cortex as bc
 from bayes_cortex.cli import _build
-from bayes_cortex.cli._options import Model, Setup, Source, Values
+from bayes_cortex.cli._options import Setup, Source, Values
+from bayes_cortex.cli._own import is_own, module_of, own
 from bayes_cortex.cli._terminal import say
 from bayes_cortex.core._checks import EntryError
-from bayes_cortex.core._keep import as_dict
 from bayes_cortex.core._limits import bytes_of
-from bayes_cortex.core._run import check_state, outline
-from bayes_cortex.inference._likelihood import lay_out
+from bayes_cortex.engine._keep import as_dict
+from bayes_cortex.engine._precision import in_precision
+from bayes_cortex.engine._run import check_state, outline
 from bayes_cortex.models.sequence._detector import detect_more
+from bayes_cortex.models.updating._brief import Brief
+from bayes_cortex.study._likelihood import lay_out, study_of, terms_and_means
+from bayes_cortex.study._tasks import seen_by
+from bayes_cortex.study.responses._named import as_response
 from bayes_cortex.tables._arrays import Member, open_arrays
 from bayes_cortex.tables._parts import Job, partial_of, write_parts
 from bayes_cortex.tables._series import CHUNK, Series, is_stream
@@ -48,6 +53,7 @@ class Runner:
 
     model: bc.Updater
     start: Any
+    response: Any
     devices: Any
     seed: int
 
@@ -76,47 +82,62 @@ def run(
     setup: Setup,
     values: Values,
     name: str | None,
+    response: str | None,
     saved: Path | None,
     out: Path,
     checkpoint: Path | None,
     devices: str | None,
     seed: int,
 ) -> None:
-    if (name is None) == (saved is None):
+    if (name is None) == (saved is None) and not is_own(name):
         raise bc.InputError("give either --model or --load")
+    references = [
+        (flag, x) for flag, x in (("--model", name), ("--response", response)) if x and is_own(x)
+    ]
     inputs = [file for file in (source.file, saved) if file]
+    inputs += [Path(file) for x in references if (file := module_of(*x).__file__)]
     scratch = [checkpoint, partial_of(out)] if checkpoint else []
     _build.refuse_to_overwrite(inputs, [out, *scratch])
     if checkpoint and checkpoint.resolve() in (out.resolve(), partial_of(out).resolve()):
         raise bc.InputError("--checkpoint must be neither --out nor its .partial file")
     if name == "sequence" or saved:
         # A column of validities says how to read the trials, so a saved model may need it.
-        reads = saved and _build.validity_column(setup)
+        reads = saved and isinstance(_build.number_or_column(setup.validity), str)
         unused = dataclasses.replace(setup, task=None, validity=None) if reads else setup
-        _build.refuse_flags(f"--model {name}" if name else "--load", unused, values)
+        _build.refuse_flags("--load" if saved else f"--model {name}", unused, values)
 
-    def runner(world: bc.World | None) -> Runner:
-        model, state = _loaded(saved) if saved else (None, None)
-        model = model or _build.updater(Model(str(name)), world, setup, values)
-        return Runner(model, state, _build.devices(devices), seed)
+    def runner(brief: Brief) -> Runner:
+        model = _build.updater(name, brief, setup, values) if name else None
+        reply = (
+            own("--response", response, bc.Response) if response and is_own(response) else response
+        )
+        if saved:
+            return Runner(*_loaded(saved, model, reply), _build.devices(devices), seed)
+        assert model is not None
+        return Runner(model, None, reply, _build.devices(devices), seed)
 
+    trials = None
     with ExitStack() as files:
         if source.file.suffix.lower() in (".npy", ".npz"):
             if name == "sequence":
                 raise bc.InputError("--model sequence reads a table; for arrays, --load a Detector")
             _build.refuse_flags("an array", source)
             members = files.enter_context(open_arrays(source.file))
-            job = _over_arrays(source.file, members, runner(_build.world_of(setup)))
+            job = _over_arrays(source.file, members, runner(_build.task(setup, None)[1]))
         elif name == "sequence":
             if devices is not None:
                 raise bc.InputError("--model sequence runs on the default device: drop --devices")
             job = _over_stream(source, detect_more)
-        elif (saved or name == Model.FILTER) and is_stream(_build.format_of(source)):
-            job = _over_stream(source, runner(None).more)
+        elif (saved or name == "filter" or is_own(name)) and is_stream(_build.format_of(source)):
+            job = _over_stream(source, runner(Brief()).more)
         else:
-            trials, world = _build.load(dataclasses.replace(source, scale=source.scale or 1), setup)
-            job = _over_trials(trials, runner(world))
-        options = repr((dataclasses.astuple(source)[1:], setup, values, name, seed, bc.__version__))
+            trials, brief = _build.load(dataclasses.replace(source, scale=source.scale or 1), setup)
+            job = _over_trials(trials, runner(brief))
+        if response and trials is None:
+            raise bc.InputError("--response needs a table of trials")
+        options = repr(
+            (dataclasses.astuple(source)[1:], setup, values, name, response, seed, bc.__version__)
+        )
         rows = write_parts(
             job, out, checkpoint, _fingerprint(inputs, options) if checkpoint else ""
         )
@@ -130,10 +151,14 @@ def _fingerprint(files: list[Path], options: str) -> str:
     return options
 
 
-def _loaded(path: Path) -> tuple[bc.Updater, Any]:
-    found = bc.load(path)
+def _loaded(path: Path, like: bc.Updater | None, response: Any) -> tuple[bc.Updater, Any, Any]:
+    """The model, its state and the response. Users' own classes come from the flags."""
+    found = bc.load(path, like=(like, response))
     model, state = found if type(found) in (tuple, list) and len(found) == 2 else (found, None)
-    model = model.model if isinstance(model, bc.Fit) else model
+    if isinstance(model, bc.Fit):
+        if response and type(as_response(response)) is type(model.response):
+            response = model.response
+        model = model.model
     if not isinstance(model, bc.Updater):
         raise bc.InputError(
             f"{path}: holds a {type(model).__name__}, not a model, a fit or (model, state)"
@@ -145,7 +170,7 @@ def _loaded(path: Path) -> tuple[bc.Updater, Any]:
             f"{path}: its second part is not this model's state for one sequence; from a batch, "
             "save traces[i].state"
         ) from None
-    return model, state
+    return model, state, response
 
 
 def _columns(trace: bc.Trace) -> dict[str, np.ndarray]:
@@ -179,10 +204,9 @@ def _over_stream(source: Source, more: Callable[[np.ndarray, Any], Any]) -> Job:
 
 def _over_trials(trials: bc.Trials, runner: Runner) -> Job:
     """A part is a run of rows that holds whole blocks, so that the rows keep their order."""
-    observations, observed = jax.device_get(
-        lay_out(runner.model, _build.seen_by(runner.model, trials))
-    )
+    observations, observed = jax.device_get(lay_out(runner.model, seen_by(runner.model, trials)))
     (block, step), table = trials._places, trials.to_frame()
+    extra = _predicted(runner.model, trials, runner) if runner.response else {}
     most, ends = min(max(_STEPS // trials._rows.shape[1], 1), runner.most_sequences), [0]
     reach = np.maximum.accumulate(trials._rows.max(axis=1)[block])
     for end in np.flatnonzero(reach == np.arange(len(block))) + 1:
@@ -196,9 +220,22 @@ def _over_trials(trials: bc.Trials, runner: Runner) -> Job:
             seen, flags = jax.tree.map(lambda x, blocks=blocks: x[blocks], (observations, observed))
             found = _columns(runner(seen, part, observed=flags))
             columns = {name: x[block[rows] - blocks.start, step[rows]] for name, x in found.items()}
+            columns |= {name: x[rows] for name, x in extra.items()}
             yield _beside(table.iloc[rows], columns, trials._source), None
 
     return Job(len(ends) - 1, parts)
+
+
+@in_precision
+def _predicted(model: bc.Updater, trials: bc.Trials, runner: Runner) -> dict[str, np.ndarray]:
+    """Each trial's expected response, and the log-likelihood of the real one if there is any."""
+    if runner.start is not None:
+        raise bc.InputError("--response starts each block afresh, so it takes no saved state")
+    answered = "response" in trials._frame
+    said = None if answered else np.full(len(trials), np.nan)
+    study = study_of(model, seen_by(model, trials), runner.response, said)
+    terms, means = np.asarray(terms_and_means(study, {}))[:, *trials._places]
+    return {"predicted": means} | ({"log_likelihood": terms} if answered else {})
 
 
 def _observer(file: Path, names: set[str]) -> Callable[..., Any]:

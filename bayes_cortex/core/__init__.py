@@ -1,1 +1,1 @@
-"""The contract that every model obeys, and the one driver that runs them all."""
+"""What a model's author needs: the contract, beliefs, parameters, checks and arithmetic."""

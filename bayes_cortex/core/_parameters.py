@@ -35,7 +35,13 @@ def parameter(support: Support = "real", *, free: bool = False, **options: Any) 
         **options: Passed to `equinox.field`, such as `default`.
     """
     checks.one_of("support", support, *_RULES, "simplex")
+    options.setdefault("converter", _floating)
     return eqx.field(metadata={"support": support, "free": free}, **options)
+
+
+def _floating(value: Any) -> Any:
+    """A parameter that is given as 1, and not as 1.0, is a parameter all the same."""
+    return float(value) if type(value) is int else value
 
 
 def require_support(name: str, value: Numbers, support: Support) -> None:
@@ -127,6 +133,14 @@ def replace(model: Model, values: Mapping[str, Any]) -> Model:
     """A copy with the named leaves replaced, unchecked. Names that it lacks are passed over."""
     replaced: Model = jax.tree.map_with_path(lambda path, old: values.get(dotted(path), old), model)
     return replaced
+
+
+def with_values(owner: Model, values: Mapping[str, Numbers]) -> Model:
+    """A copy with one new value for each of some parameters, checked."""
+    shared, batched = checked_values(parameters_of(owner), values)
+    for name in batched:
+        raise checks.InputError(f"{name} has several values, where one is needed")
+    return replace(owner, shared)
 
 
 def with_array_leaves(model: Model) -> Model:

@@ -1,6 +1,5 @@
 """Observations as arrays, and which of their steps are real."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core._types import Numbers, Tree
+from bayes_cortex.core._types import Flag, Numbers, Tree
 
 
 def array_module(*arrays: Tree) -> Any:
@@ -40,6 +39,13 @@ def _fill(values: Numbers, keep: Numbers, filler: float) -> Any:
     return array_module(values, keep).where(keep, values, np.asarray(filler, values.dtype))
 
 
+def select(flag: Flag, chosen: Tree, otherwise: Tree) -> Tree:
+    """Choose between two pytrees, by one flag or by one for each lane on the last axis."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.broadcast_to(flag, jnp.shape(a)), a, b), chosen, otherwise
+    )
+
+
 def as_arrays(observations: Tree) -> Tree:
     """Read lists, and tuples of numbers, as arrays. Other containers stay pytrees."""
 
@@ -61,10 +67,12 @@ def leading_shape(observations: Tree, rank: int) -> tuple[int, ...]:
 
 def steps_of(observations: Tree, rank: int, mask: Numbers, observed: Numbers) -> Steps:
     shape = leading_shape(observations, rank)
-    return Steps(shape, _flags("mask", mask, shape), _flags("observed", observed, shape))
+    return Steps(
+        shape, checked_flags("mask", mask, shape), checked_flags("observed", observed, shape)
+    )
 
 
-def _flags(name: str, flags: Numbers, shape: tuple[int, ...]) -> Any:
+def checked_flags(name: str, flags: Numbers, shape: tuple[int, ...]) -> Any:
     if flags is None:
         return None
     flags = checks.numeric(name, flags)
@@ -72,34 +80,3 @@ def _flags(name: str, flags: Numbers, shape: tuple[int, ...]) -> Any:
     if flags.dtype != bool and not checks.is_traced(flags):
         checks.require(name, flags, np.isin(flags, (0, 1)), "must be true or false")
     return flags.astype(bool)
-
-
-def pad(sequences: Sequence[Tree], mask: Numbers, observed: Numbers) -> tuple[Tree, Steps]:
-    """Stack sequences of any lengths. `mask` and `observed` hold one array per sequence."""
-    if not sequences:
-        raise checks.InputError("the batch is empty; give at least one sequence")
-    sequences = [as_arrays(sequence) for sequence in sequences]
-    lengths = [leading_shape(sequence, 1)[0] for sequence in sequences]
-    longest = max(lengths)
-
-    def stack(*parts: Any) -> Any:
-        if len({part.shape[1:] for part in parts}) > 1:
-            raise checks.InputError("the sequences of a batch may differ in length only")
-        xp = array_module(parts)
-        rest = [(0, 0)] * (parts[0].ndim - 1)
-        return xp.stack([xp.pad(part, [(0, longest - len(part)), *rest]) for part in parts])
-
-    def stack_flags(name: str, flags: Numbers) -> Any:
-        if len(flags) != len(lengths):
-            raise checks.InputError(f"{name} has {len(flags)} rows for {len(lengths)} sequences")
-        return stack(*(_flags(name, row, (n,)) for row, n in zip(flags, lengths, strict=True)))
-
-    if len({jax.tree.structure(sequence) for sequence in sequences}) > 1:
-        raise checks.InputError("the sequences of a batch must hold the same kind of observation")
-    if mask is None and min(lengths) < longest:
-        mask = [np.ones(length, bool) for length in lengths]
-    return jax.tree.map(stack, *sequences), Steps(
-        (len(lengths), longest),
-        None if mask is None else stack_flags("mask", mask),
-        None if observed is None else stack_flags("observed", observed),
-    )

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from bayes_cortex.analysis._audit_result import Audit
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.inference._audit_result import Audit
 from bayes_cortex.plot._style import GREY, axes, colour, legend, literal
 
 

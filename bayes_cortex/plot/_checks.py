@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from bayes_cortex.analysis._predictive import Predictive, Statistics
+from bayes_cortex.analysis._recover import Recovery
 from bayes_cortex.core._checks import InputError, one_of
-from bayes_cortex.inference._predictive import Predictive, Statistics
-from bayes_cortex.inference._recover import Recovery
 from bayes_cortex.plot._style import GREY, axes, colour, legend, literal
 
 _NAMED_SUBJECTS = 24

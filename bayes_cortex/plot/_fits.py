@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayes_cortex.core._checks import InputError, one_of
-from bayes_cortex.inference._result import Fit
+from bayes_cortex.fitting._result import Fit
 from bayes_cortex.plot._style import GREY, axes, colour, literal
 
 _NAMED_SUBJECTS = 24

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bayes_cortex.core._checks import InputError
-from bayes_cortex.core._files import replacing, require_ordinary, writing
-from bayes_cortex.core._progress import progress
-from bayes_cortex.core._storage import load, save
+from bayes_cortex.engine._progress import progress
+from bayes_cortex.storage._files import replacing, require_ordinary, writing
+from bayes_cortex.storage._saved import load, save
 from bayes_cortex.tables._write import as_csv
 
 _SECONDS_BETWEEN_SAVES = 2.0

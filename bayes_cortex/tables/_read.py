@@ -9,8 +9,8 @@ import pandas as pd
 
 from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._checks import InputError
-from bayes_cortex.core._files import as_path
-from bayes_cortex.inference._trials import Trials
+from bayes_cortex.storage._files import as_path
+from bayes_cortex.study._trials import Trials
 from bayes_cortex.tables._cells import Cells
 from bayes_cortex.tables._format import Format, option
 from bayes_cortex.tables._numbers import BLANK, MISSING, Spelling, code, is_word

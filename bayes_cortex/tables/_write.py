@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from bayes_cortex.core._checks import InputError
-from bayes_cortex.core._files import require_ordinary, writing
+from bayes_cortex.storage._files import require_ordinary, writing
 
 _FORMULA = re.compile(r"[=@\t\r]|[-+](?![\d.,]*(e[-+]?\d+)?%?$)", re.IGNORECASE)
 

@@ -12,21 +12,22 @@ from functools import partial
 
 import bayes_cortex as bc
 from bayes_cortex.cli import _build
-from bayes_cortex.cli._options import Fitting, Method, Model, Pooling, Setup, Source, Task
+from bayes_cortex.cli._options import Fitting, Pooling, Setup, Source
+from bayes_cortex.models._list import MODELS
 from benchmarks.measure import Figures, data_file, workers
 
 STUDIES = {
-    "foucault": ("foucault-2024.csv", Setup(Task.COIN, 0.1, 0.9)),
-    "tavoni": ("tavoni-2022.csv", Setup(Task.URN, validity="p_match")),
+    "foucault": ("foucault-2024.csv", Setup("coin", 0.1, 0.9)),
+    "tavoni": ("tavoni-2022.csv", Setup("urn", validity="p_match")),
 }
 
 
 def _rank(seed: int, job: tuple[str, bool]) -> Figures:
     warnings.simplefilter("ignore", bc.FitWarning)
     (file, setup), label = STUDIES[job[0]], f"{job[0]}_{'correlated' if job[1] else 'independent'}"
-    trials, world = _build.load(Source(data_file(file)), setup)
-    how = Fitting(Method.MAP, Pooling.PARTIAL, autocorrelated=job[1], starts=2, seed=seed)
-    fits = {x.value: _build.fit(_build.updater(x, world, setup), trials, how) for x in Model}
+    trials, brief = _build.load(Source(data_file(file)), setup)
+    how = Fitting("map", Pooling.PARTIAL, autocorrelated=job[1], starts=2, seed=seed)
+    fits = {x: _build.fit(_build.updater(x, brief, setup), trials, how) for x in MODELS}
     figures = {}
     for name, row in bc.compare(fits, seed=seed).drop(columns=["method", "se"]).iterrows():
         summary = fits[name].summary()

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import bayes_cortex as bc
-from bayes_cortex.inference._likelihood import study_of
-from bayes_cortex.inference._problem import Problem
-from bayes_cortex.inference._space import space_of
+from bayes_cortex.fitting._problem import Problem
+from bayes_cortex.fitting._space import space_of
+from bayes_cortex.study._likelihood import study_of
 from benchmarks.measure import Figures, peak_gb, race
 
 SUBJECTS, BLOCKS, TRIALS = 96, 15, 75

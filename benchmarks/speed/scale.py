@@ -19,10 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import bayes_cortex as bc
-from bayes_cortex.core._contract import LargeUpdater
 from bayes_cortex.core._limits import bytes_of
-from bayes_cortex.core._scan import Batch
 from bayes_cortex.core._steps import Steps
+from bayes_cortex.engine._scan import Batch
 from benchmarks.measure import Figures, machine_limits, own_peak_gb, peak_gb, race
 
 STREAM, CHUNK = 100_000_000, 100_000
@@ -63,11 +62,11 @@ def _cost(model: bc.Updater, observations: Any) -> tuple[float, float]:
         jax.tree.map(lambda x: x[:, 0], prepared),
     )
     step, size = jax.vmap(type(model).step, (None, 0, 0)), shape[0]
-    if isinstance(model, LargeUpdater):
+    if batch.in_turn:
         (states, now), step, size = jax.tree.map(lambda x: x[0], (states, now)), type(model).step, 1
     cost = jax.jit(step, donate_argnums=1).lower(model, states, now).compile().cost_analysis()
     after, output = jax.eval_shape(step, model, states, now)
-    moved = bytes_of((now, output)) + 2 * bytes_of(after) * (not isinstance(model, LargeUpdater))
+    moved = bytes_of((now, output)) + 2 * bytes_of(after) * (not batch.in_turn)
     return cost["flops"] / size, moved / size
 
 

@@ -19,7 +19,8 @@ SYMBOLS = np.random.default_rng(0).integers(2, size=(3, 50))
 # It dies without warning, in the middle of its third part.
 KILLED = """
 import os, signal
-from bayes_cortex.cli import _running, main
+from bayes_cortex.cli import _running
+from bayes_cortex.cli import main
 from bayes_cortex.tables import _parts
 _running._STEPS, whole, parts = 25, _parts.as_csv, []
 def as_csv(*arguments, **options):

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, Int
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._types import Index, Numbers, Scalar, Seed
-from bayes_cortex.models._logic import choose
 from bayes_cortex.models.bcpnn import _input_layer as input_layer
 from bayes_cortex.models.bcpnn._input_layer import InputLayer
 from bayes_cortex.models.bcpnn._placed import PlacedColumn, Reading, Sensed, Sizes
 from bayes_cortex.models.bcpnn._rules import Active, Incremental, Rule, Traces, as_rule
+from bayes_cortex.models.parts._logic import choose
 
 Form = Literal["accumulating", "published"]
 Cells = Float[Array, "columns output_cells"]

@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Int
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._types import Index, Seed
-from bayes_cortex.models._bitsets import bit
-from bayes_cortex.models._dendrites import (
+from bayes_cortex.models.bcpnn._placed import PlacedColumn, Reading, Sensed, Sizes
+from bayes_cortex.models.parts._bitsets import bit
+from bayes_cortex.models.parts._dendrites import (
     MOST_CELLS,
     MOST_SOURCES,
     Activity,
@@ -19,10 +20,9 @@ from bayes_cortex.models._dendrites import (
     Lesson,
     Pool,
 )
-from bayes_cortex.models._frozen import Frozen
-from bayes_cortex.models._hashing import scramble
-from bayes_cortex.models._segments import FULL, Segments
-from bayes_cortex.models.bcpnn._placed import PlacedColumn, Reading, Sensed, Sizes
+from bayes_cortex.models.parts._frozen import Frozen
+from bayes_cortex.models.parts._hashing import scramble
+from bayes_cortex.models.parts._segments import FULL, Segments
 
 # The shares of a code that fire a segment, excite an output cell, and make an object active.
 _SEGMENT, _PROXIMAL, _OBJECT = 0.7, 0.7, 0.75

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from bayes_cortex.core._types import Index
-from bayes_cortex.models._hashing import scramble
 from bayes_cortex.models.bcpnn._placed import Sizes
 from bayes_cortex.models.bcpnn._rules import Active, Rule, Traces
+from bayes_cortex.models.parts._hashing import scramble
 
 
 class InputLayer(NamedTuple):

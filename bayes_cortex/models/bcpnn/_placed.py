@@ -17,10 +17,10 @@ from bayes_cortex.core._beliefs import Categorical, LeadingCategorical
 from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Index, Key, Seed, Tree
-from bayes_cortex.models._hashing import scramble
 from bayes_cortex.models.column._objects import Objects, as_objects
 from bayes_cortex.models.column._readout import by_object, only
 from bayes_cortex.models.column._touches import Touches, checked_touches
+from bayes_cortex.models.parts._hashing import scramble
 
 Sensed = Int[Array, "columns sensed"]
 Places = Int[Array, "columns dims"]

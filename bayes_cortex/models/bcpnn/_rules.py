@@ -12,7 +12,7 @@ from bayes_cortex.core import _logspace as logspace
 from bayes_cortex.core._parameters import Checked, parameter, require_support
 from bayes_cortex.core._types import Index, Numbers, Scalar
 from bayes_cortex.core._weights import matmul
-from bayes_cortex.models._fusion import apart
+from bayes_cortex.models.parts._fusion import apart
 
 Pre = Float[Array, " pre"]
 Post = Float[Array, " post"]

@@ -16,6 +16,7 @@ from bayes_cortex.core._types import Key, Numbers, Scalar, Tree
 from bayes_cortex.core._weights import matmul
 from bayes_cortex.models.bcpnn._networks import normalized
 from bayes_cortex.models.bcpnn._rules import Incremental, Traces
+from bayes_cortex.models.updating._brief import Brief
 from bayes_cortex.models.updating._evidence import as_evidence, only_symbols
 
 # Above this, the square of the noise keeps every trace from underflowing.
@@ -107,3 +108,7 @@ class BCPNN(Updater):
 
     def _prepare(self, observations: Tree, steps: Steps) -> Int[Array, "*steps"]:
         return only_symbols("BCPNN", observations, steps, self.symbols)
+
+
+def for_task(brief: Brief) -> BCPNN:
+    return BCPNN(rate=0.1)

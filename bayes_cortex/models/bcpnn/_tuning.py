@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._parameters import named_leaves, replace, require_support
-from bayes_cortex.core._progress import progress
 from bayes_cortex.core._types import Numbers, Scalar
+from bayes_cortex.engine._progress import progress
 from bayes_cortex.models.bcpnn._bayesian import BayesianColumn, learn
 from bayes_cortex.models.column._touches import Touches
 from bayes_cortex.models.column._tuning import belief_in_truth, labelled

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax.lax import population_count
 from jaxtyping import Array, Bool, Int, UInt16, UInt32
 
-from bayes_cortex.models._fusion import apart
-from bayes_cortex.models._words import overlaps, take, union, unpack
 from bayes_cortex.models.column._settings import Sizes
 from bayes_cortex.models.column._tables import Tables, row_layout, run_length
 from bayes_cortex.models.column._wiring import WORD, Wiring
+from bayes_cortex.models.parts._fusion import apart
+from bayes_cortex.models.parts._words import overlaps, take, union, unpack
 
 Location = UInt32[Array, "columns modules side row_words"]
 Sensory = Bool[Array, "columns sensed cells"]

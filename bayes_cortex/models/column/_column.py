@@ -15,7 +15,6 @@ from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._parameters import parameter, require_support
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Key, Numbers, Scalar, Seed, Tree
-from bayes_cortex.models._logic import Truth, both, choose, either
 from bayes_cortex.models.column import _readout as readout
 from bayes_cortex.models.column._bits import Bits
 from bayes_cortex.models.column._cycle import Cycle, Sensation
@@ -25,6 +24,7 @@ from bayes_cortex.models.column._settings import Sizes, Thresholds, consistent
 from bayes_cortex.models.column._tables import Tables, tabulate
 from bayes_cortex.models.column._touches import Touches, checked_touches
 from bayes_cortex.models.column._wiring import Wiring, learn
+from bayes_cortex.models.parts._logic import Truth, both, choose, either
 
 
 class ColumnState(NamedTuple):

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from bayes_cortex.core._types import Scalar
-from bayes_cortex.models._logic import Truth, at_least, both, choose, either, negate, reaches
 from bayes_cortex.models.column._bits import Bits
 from bayes_cortex.models.column._graded import Graded
 from bayes_cortex.models.column._settings import Thresholds
+from bayes_cortex.models.parts._logic import Truth, at_least, both, choose, either, negate, reaches
 
 # A share of a count, such as 0.7 of 10, may come out just above the whole number that it means.
 _ROUNDING = 1e-3

@@ -10,12 +10,12 @@ from jax.scipy.special import entr
 from jaxtyping import Array, Bool, Float, Int
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core._batches import run_batch
 from bayes_cortex.core._contract import Output, Updater
-from bayes_cortex.core._run import checked_model
-from bayes_cortex.core._trace import Trace
 from bayes_cortex.core._types import Flag, Index, Key, Seed, Tree, Vector
 from bayes_cortex.core._weights import matmul
+from bayes_cortex.engine._batches import run_batch
+from bayes_cortex.engine._run import checked_model
+from bayes_cortex.engine._trace import Trace
 from bayes_cortex.models.column._paths import spans
 from bayes_cortex.models.column._touches import NOTHING, Touches
 from bayes_cortex.models.column._twin import Twin

@@ -7,9 +7,9 @@ from jaxtyping import Array, Bool, Float, Int
 from bayes_cortex.core import _logspace as logspace
 from bayes_cortex.core._beliefs import LeadingCategorical
 from bayes_cortex.core._types import Index, Scalar
-from bayes_cortex.models._logic import Truth
 from bayes_cortex.models.column._cycle import Cycle
 from bayes_cortex.models.column._objects import Objects
+from bayes_cortex.models.parts._logic import Truth
 
 
 def by_object(objects: Objects, points: Float[Array, "... points"]) -> Float[Array, "... objects"]:

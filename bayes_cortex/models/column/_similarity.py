@@ -11,17 +11,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core._batches import run_batch
 from bayes_cortex.core._beliefs import Categorical
 from bayes_cortex.core._contract import Updater
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Key, Numbers, Seed, Tree
-from bayes_cortex.models._logic import Truth
+from bayes_cortex.engine._batches import run_batch
 from bayes_cortex.models.column import _readout as readout
 from bayes_cortex.models.column._column import Column, ColumnOutput, ColumnState
 from bayes_cortex.models.column._cycle import Cycle
 from bayes_cortex.models.column._paths import along, tours
 from bayes_cortex.models.column._touches import Touches, once
+from bayes_cortex.models.parts._logic import Truth
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, UInt16, UInt32
 
-from bayes_cortex.models._words import Codes
 from bayes_cortex.models.column._settings import Sizes
 from bayes_cortex.models.column._wiring import WORD, Wiring
+from bayes_cortex.models.parts._words import Codes
 
 
 class Tables(NamedTuple):

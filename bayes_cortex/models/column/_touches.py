@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
@@ -16,12 +16,19 @@ from bayes_cortex.core._parameters import require_support
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Numbers, Seed, Tree
 
-if TYPE_CHECKING:
-    from bayes_cortex.models.column._objects import Objects
-
 NOTHING = -1
 FARTHEST = 2**20
 FeatureCodes = Int[Array, "columns features active"]
+
+
+class Known(Protocol):
+    """What touches are checked against: `Objects`."""
+
+    @property
+    def dims(self) -> int: ...
+
+    @property
+    def features(self) -> tuple[Any, ...]: ...
 
 
 class Touches(eqx.Module):
@@ -90,7 +97,7 @@ def once(lists: Int[Array, "columns sensed"]) -> Int[Array, "columns sensed"]:
 
 
 def checked_touches(
-    objects: Objects, touches: Tree, steps: Steps, sensors: int, minicolumns: int | None = None
+    objects: Known, touches: Tree, steps: Steps, sensors: int, minicolumns: int | None = None
 ) -> Touches:
     """Without the number of `minicolumns`, any that the touches list are dropped."""
     if not isinstance(touches, Touches):

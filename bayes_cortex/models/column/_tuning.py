@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core._batches import run_batch
 from bayes_cortex.core._parameters import require_support
-from bayes_cortex.core._progress import progress
 from bayes_cortex.core._steps import steps_of
 from bayes_cortex.core._types import Numbers, Scalar, Seed
+from bayes_cortex.engine._batches import run_batch
+from bayes_cortex.engine._progress import progress
 from bayes_cortex.models.column._column import Column
 from bayes_cortex.models.column._settings import ceilings
 from bayes_cortex.models.column._touches import Touches

@@ -14,11 +14,10 @@ from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Gaussian
 from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._parameters import require_support
-from bayes_cortex.core._precision import in_precision
-from bayes_cortex.core._scan import select
-from bayes_cortex.core._steps import Steps, as_arrays, steps_of
+from bayes_cortex.core._steps import Steps, as_arrays, select, steps_of
 from bayes_cortex.core._types import Flag, Index, Key, Numbers, Tree
 from bayes_cortex.core._weights import matmul
+from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.models.filtering import _offline as offline
 from bayes_cortex.models.filtering._energy import Coordinates, Errors, flat
 from bayes_cortex.models.filtering._kalman import gaussian_surprise

@@ -12,11 +12,10 @@ from jaxtyping import Array, Float
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Gaussian
 from bayes_cortex.core._contract import Output, Updater
-from bayes_cortex.core._run import run
-from bayes_cortex.core._scan import select
-from bayes_cortex.core._steps import Steps
+from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Key, Numbers, Scalar, Tree
 from bayes_cortex.core._weights import matmul
+from bayes_cortex.engine._run import run
 from bayes_cortex.models.filtering._operators import expm1
 from bayes_cortex.models.filtering._samples import as_samples, checked_samples
 from bayes_cortex.models.filtering._system import System

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from bayes_cortex.core._beliefs import Gaussian
-from bayes_cortex.core._scan import select
+from bayes_cortex.core._steps import select
 from bayes_cortex.core._types import Scalar
 from bayes_cortex.core._weights import matmul
 from bayes_cortex.models.filtering._learning import Descent, Prior

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from bayes_cortex.core._beliefs import Gaussian
-from bayes_cortex.core._scan import select
+from bayes_cortex.core._steps import select
 from bayes_cortex.core._types import Flag, Scalar, Tree
 from bayes_cortex.models.filtering._energy import Coordinates, Errors, Means, Point
 from bayes_cortex.models.filtering._learning import Descent, Linear, Posterior, Prior, posterior

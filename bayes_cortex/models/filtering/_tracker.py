@@ -7,6 +7,7 @@ from jaxtyping import Array
 from bayes_cortex.core._types import Numbers
 from bayes_cortex.models.filtering._filter import GeneralizedFilter
 from bayes_cortex.models.filtering._system import Level, Parameters, System
+from bayes_cortex.models.updating._brief import Brief
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,3 +33,7 @@ def tracker(
     values = {"log_precision": log_precision, "flow_log_precision": flow_log_precision}
     level = Level(Scaled(1.0), Scaled(0.0), states=[start], **{name: name for name in values})
     return GeneralizedFilter(System(level, values), order=2, cause_order=0, float64=False)
+
+
+def for_task(brief: Brief) -> GeneralizedFilter:
+    return tracker()

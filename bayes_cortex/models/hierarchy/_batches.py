@@ -12,9 +12,9 @@ from jaxtyping import Array
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._types import Flag, Numbers, Tree
-from bayes_cortex.models._fusion import laid_out
 from bayes_cortex.models.hierarchy._level import Mode
 from bayes_cortex.models.hierarchy._network import Network
+from bayes_cortex.models.parts._fusion import laid_out
 
 # Takes the network, its log weights, the bottom log-likelihoods and any settings. Every array that
 # it returns has the lanes last.

@@ -18,9 +18,9 @@ from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _logspace as logspace
 from bayes_cortex.core._beliefs import Categorical
 from bayes_cortex.core._contract import Output, Updater
-from bayes_cortex.core._run import run
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Index, Key, Numbers, Scalar, Tree
+from bayes_cortex.engine._run import run
 from bayes_cortex.models.hierarchy import _passes as passes
 from bayes_cortex.models.hierarchy._level import normalized
 from bayes_cortex.models.hierarchy._network import Network, checked_durations

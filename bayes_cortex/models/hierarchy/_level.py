@@ -16,10 +16,10 @@ from jaxtyping import Array, Float, Int
 from bayes_cortex.core import _logspace as logspace
 from bayes_cortex.core._parameters import Checked, parameter
 from bayes_cortex.core._types import Flag, Numbers
-from bayes_cortex.models._fusion import laid_out
 from bayes_cortex.models.hierarchy import _rows as rows
 from bayes_cortex.models.hierarchy._node import Chains, Memory
 from bayes_cortex.models.hierarchy._rows import RowIndex, Rows
+from bayes_cortex.models.parts._fusion import laid_out
 
 Mode = Literal["sum", "max", "pool"]
 Flat = Float[Array, "messages lanes"]

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _parameters
-from bayes_cortex.core._progress import progress
 from bayes_cortex.core._types import Numbers, Scalar, Seed
+from bayes_cortex.engine._progress import progress
 from bayes_cortex.models.hierarchy._network import Network
 from bayes_cortex.models.hierarchy._static import classify, log_evidence
 

@@ -15,6 +15,7 @@ from bayes_cortex.models.hierarchy._dynamic import DynamicNetwork, DynamicState
 from bayes_cortex.models.hierarchy._level import normalized
 from bayes_cortex.models.hierarchy._network import Network
 from bayes_cortex.models.hierarchy._node import Node
+from bayes_cortex.models.updating._brief import Brief
 from bayes_cortex.models.updating._evidence import as_evidence, only_symbols
 
 
@@ -71,3 +72,7 @@ class Tracker(Updater):
 
     def _prepare(self, observations: Tree, steps: Steps) -> Int[Array, "*steps"]:
         return only_symbols("Tracker", observations, steps, self.symbols)
+
+
+def for_task(brief: Brief) -> Tracker:
+    return Tracker()

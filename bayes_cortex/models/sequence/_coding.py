@@ -14,11 +14,10 @@ from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Categorical
 from bayes_cortex.core._contract import LargeUpdater, Output
 from bayes_cortex.core._parameters import parameter
-from bayes_cortex.core._scan import select
-from bayes_cortex.core._steps import Steps
+from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Index, Key, Numbers, Scalar, Seed, Tree
-from bayes_cortex.models._bitsets import pack, when
-from bayes_cortex.models._words import unpack
+from bayes_cortex.models.parts._bitsets import pack, when
+from bayes_cortex.models.parts._words import unpack
 from bayes_cortex.models.sequence._coding_cells import Context, Distal, Pools
 from bayes_cortex.models.sequence._coding_columns import (
     Bits,

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from bayes_cortex.core._types import Flag, Index
-from bayes_cortex.models._bitsets import Words, bit, has
-from bayes_cortex.models._dendrites import Activity, Dendrites, Lesson, Masks, Pool
-from bayes_cortex.models._words import take
+from bayes_cortex.models.parts._bitsets import Words, bit, has
+from bayes_cortex.models.parts._dendrites import Activity, Dendrites, Lesson, Masks, Pool
+from bayes_cortex.models.parts._words import take
 from bayes_cortex.models.sequence._coding_plan import CodingRegion
 from bayes_cortex.models.sequence._region import History, masks_at
 

@@ -9,11 +9,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._types import Flag, Index, Key, Scalar
-from bayes_cortex.models._bitsets import for_members, pack_all, when
-from bayes_cortex.models._fusion import apart
-from bayes_cortex.models._hashing import scramble
-from bayes_cortex.models._winners import centres
-from bayes_cortex.models._words import take
+from bayes_cortex.models.parts._bitsets import for_members, pack_all, when
+from bayes_cortex.models.parts._fusion import apart
+from bayes_cortex.models.parts._hashing import scramble
+from bayes_cortex.models.parts._winners import centres
+from bayes_cortex.models.parts._words import take
 from bayes_cortex.models.sequence._coding_plan import CodingRegion
 
 Bits = Bool[Array, " inputs"]

@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.models._dendrites import MOST_CELLS, MOST_SOURCES
-from bayes_cortex.models._segments import Segments, require_permanence
-from bayes_cortex.models._winners import Inhibition
+from bayes_cortex.models.parts._dendrites import MOST_CELLS, MOST_SOURCES
+from bayes_cortex.models.parts._segments import Segments, require_permanence
+from bayes_cortex.models.parts._winners import Inhibition
 
 _SEGMENTS = Segments(slots=8, synapses=20, new=16, activation=7, matching=5, initial=0.31)
 

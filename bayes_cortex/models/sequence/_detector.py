@@ -12,12 +12,11 @@ from jaxtyping import Array, Float
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Categorical
 from bayes_cortex.core._contract import LargeUpdater, Output
-from bayes_cortex.core._progress import progress
-from bayes_cortex.core._run import run
-from bayes_cortex.core._scan import select
-from bayes_cortex.core._steps import Steps
+from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Index, Key, Numbers, Scalar, Tree
-from bayes_cortex.models._segments import Segments
+from bayes_cortex.engine._progress import progress
+from bayes_cortex.engine._run import run
+from bayes_cortex.models.parts._segments import Segments
 from bayes_cortex.models.sequence._encoders import Scalars
 from bayes_cortex.models.sequence._memory import MemoryState, SequenceMemory
 from bayes_cortex.models.sequence._region import Region

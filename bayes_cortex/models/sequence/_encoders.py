@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._types import Index, Numbers, Scalar, Seed, Tree
-from bayes_cortex.models._hashing import scramble
-from bayes_cortex.models._words import take
+from bayes_cortex.models.parts._hashing import scramble
+from bayes_cortex.models.parts._words import take
 from bayes_cortex.models.sequence._pooler import require_input
 
 Code = Int[Array, " active"]

@@ -12,10 +12,9 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Categorical
 from bayes_cortex.core._contract import LargeUpdater, Output
-from bayes_cortex.core._scan import select
-from bayes_cortex.core._steps import Steps
+from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Index, Key, Seed, Tree
-from bayes_cortex.models._words import unpack
+from bayes_cortex.models.parts._words import unpack
 from bayes_cortex.models.sequence._bias import Bias
 from bayes_cortex.models.sequence._encoders import Classes, Encoder, Patterns
 from bayes_cortex.models.sequence._pooler import Input, PoolerState

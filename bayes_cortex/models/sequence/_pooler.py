@@ -15,11 +15,11 @@ from jaxtyping import Array, Bool, Float, Int
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._types import Flag, Index, Numbers, Seed
-from bayes_cortex.models._bitsets import Words, for_members, pack_all, when
-from bayes_cortex.models._fusion import apart
-from bayes_cortex.models._segments import FULL, Permanences, require_permanence
-from bayes_cortex.models._winners import Inhibition, centres
-from bayes_cortex.models._words import take
+from bayes_cortex.models.parts._bitsets import Words, for_members, pack_all, when
+from bayes_cortex.models.parts._fusion import apart
+from bayes_cortex.models.parts._segments import FULL, Permanences, require_permanence
+from bayes_cortex.models.parts._winners import Inhibition, centres
+from bayes_cortex.models.parts._words import take
 
 State = TypeVar("State")
 _ABSENT, _CHUNK, _ROUNDING = -1, 32, 1e-4

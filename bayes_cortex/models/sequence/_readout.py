@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from bayes_cortex.core._types import Flag, Scalar
-from bayes_cortex.models._words import take
+from bayes_cortex.models.parts._words import take
 from bayes_cortex.models.sequence._encoders import Classes, shares
 
 _LEVELS, _RATE = 8, 1.5

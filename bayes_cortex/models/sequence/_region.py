@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._types import Flag, Index
-from bayes_cortex.models._bitsets import Words, bit, has, lowest
-from bayes_cortex.models._dendrites import (
+from bayes_cortex.models.parts._bitsets import Words, bit, has, lowest
+from bayes_cortex.models.parts._dendrites import (
     MOST_CELLS,
     MOST_SOURCES,
     Activity,
@@ -19,9 +19,9 @@ from bayes_cortex.models._dendrites import (
     Masks,
     Pool,
 )
-from bayes_cortex.models._hashing import scramble
-from bayes_cortex.models._segments import Segments
-from bayes_cortex.models._words import take
+from bayes_cortex.models.parts._hashing import scramble
+from bayes_cortex.models.parts._segments import Segments as Segments
+from bayes_cortex.models.parts._words import take
 from bayes_cortex.models.sequence._pooler import Input, SpatialPooler
 
 # The steps of unbroken prediction that add to a cell's score (Algorithm 3, line 14).

@@ -11,12 +11,11 @@ from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Categorical
 from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._parameters import parameter
-from bayes_cortex.core._scan import select
-from bayes_cortex.core._steps import Steps
+from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Key, Numbers, Scalar, Tree
 from bayes_cortex.core._weights import matmul
-from bayes_cortex.models._frozen import Frozen
-from bayes_cortex.models._logic import choose, either
+from bayes_cortex.models.parts._frozen import Frozen
+from bayes_cortex.models.parts._logic import choose, either
 from bayes_cortex.models.sequence._bias import Bias
 from bayes_cortex.models.sequence._encoders import Encoder
 from bayes_cortex.models.sequence._memory import MemoryState, SequenceMemory

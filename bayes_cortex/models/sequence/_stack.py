@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._types import Flag
-from bayes_cortex.models._bitsets import first_members, pack_all
-from bayes_cortex.models._dendrites import Activity
+from bayes_cortex.models.parts._bitsets import first_members, pack_all
+from bayes_cortex.models.parts._dendrites import Activity
 from bayes_cortex.models.sequence._encoders import Encoder, Patterns
 from bayes_cortex.models.sequence._region import Cells, Layer, Region
 

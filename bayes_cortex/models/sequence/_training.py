@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core._run import run
 from bayes_cortex.core._steps import as_arrays
 from bayes_cortex.core._types import Tree
+from bayes_cortex.engine._run import run
 from bayes_cortex.models.sequence._memory import PARTS, MemoryState, SequenceMemory
 from bayes_cortex.models.sequence._pooler import converge
 

@@ -10,6 +10,7 @@ from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import Steps, as_arrays, steps_of
 from bayes_cortex.core._types import Index, Numbers, Scalar, Tree
 from bayes_cortex.models.updating import _hindsight
+from bayes_cortex.models.updating._brief import Brief
 from bayes_cortex.models.updating._evidence import Evidence
 from bayes_cortex.models.updating._filter import Conditioned, WorldFilter
 from bayes_cortex.models.updating._world import World
@@ -58,3 +59,7 @@ class Bayes(WorldFilter):
         observations = as_arrays(observations)
         steps = steps_of(observations, 1, mask, observed)
         return self._prepare(observations, steps), steps
+
+
+def for_task(brief: Brief) -> Bayes:
+    return Bayes(brief.known_world())

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from bayes_cortex.core._beliefs import Categorical, categorical
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.core._contract import Output, Updater
-from bayes_cortex.core._scan import select
-from bayes_cortex.core._steps import Steps
+from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Index, Key, Scalar, Tree, Vector
 from bayes_cortex.core._weights import LinearWeights, LogWeights, Weights
 from bayes_cortex.models.updating._evidence import Evidence, as_evidence

@@ -1,8 +1,6 @@
 """Smoothing and the most probable path, for the exact filter."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,14 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bayes_cortex.core import _logspace as logspace
 from bayes_cortex.core._beliefs import Categorical
-from bayes_cortex.core._scan import advance
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Index, Vector
 from bayes_cortex.core._weights import LogWeights
+from bayes_cortex.engine._scan import advance
 from bayes_cortex.models.updating._evidence import Evidence
-
-if TYPE_CHECKING:
-    from bayes_cortex.models.updating._bayes import Bayes
+from bayes_cortex.models.updating._filter import WorldFilter
 
 
 class _Links(NamedTuple):
@@ -29,7 +25,7 @@ class _Links(NamedTuple):
     moved: Bool[Array, "*steps"]
 
 
-def _filter(model: Bayes, evidence: Evidence, steps: Steps) -> tuple[Array, _Links]:
+def _filter(model: WorldFilter, evidence: Evidence, steps: Steps) -> tuple[Array, _Links]:
     start, inputs = model.init(jax.random.key(0)), (evidence, steps.mask, steps.observed)
     _, outputs = jax.lax.scan(lambda state, now: advance(model, state, *now), start, inputs)
     real = jnp.ones(steps.shape, bool) if steps.mask is None else steps.mask
@@ -42,8 +38,8 @@ def _filter(model: Bayes, evidence: Evidence, steps: Steps) -> tuple[Array, _Lin
 
 
 @eqx.filter_jit
-def smooth(model: Bayes, evidence: Evidence, steps: Steps) -> Categorical:
-    world = model.world
+def smooth(model: WorldFilter, evidence: Evidence, steps: Steps) -> Categorical:
+    world, hazard = model._environment()
 
     def step_back(future: Vector, link: _Links) -> tuple[Vector, Vector]:
         ahead, _ = logspace.log_normalize(future + link.log_likelihood)
@@ -53,7 +49,7 @@ def smooth(model: Bayes, evidence: Evidence, steps: Steps) -> Categorical:
         elif world.transition is not None:
             kept = logspace.log_matmul(ahead, world._matrix(link.action).T)
         renewed = jnp.broadcast_to(logspace.log_matmul(ahead, world.prior[:, None]), kept.shape)
-        earlier = logspace.log_mix(kept, renewed, model.hazard.astype(kept.dtype))
+        earlier = logspace.log_mix(kept, renewed, jnp.asarray(hazard, kept.dtype))
         return jnp.where(link.moved, earlier, ahead), future
 
     filtered, links = _filter(model, evidence, steps)
@@ -62,8 +58,10 @@ def smooth(model: Bayes, evidence: Evidence, steps: Steps) -> Categorical:
 
 
 @eqx.filter_jit
-def most_probable_path(model: Bayes, evidence: Evidence, steps: Steps) -> Int[Array, " steps"]:
-    world, hazard = model.world, model.hazard.astype(model.world.prior.dtype)
+def most_probable_path(
+    model: WorldFilter, evidence: Evidence, steps: Steps
+) -> Int[Array, " steps"]:
+    world, hazard = model.world, jnp.asarray(model._environment()[1], model.world.prior.dtype)
     own = jnp.arange(world.states, dtype=jnp.int32)
     renewal = jnp.log(hazard) + jnp.log(world.prior)
 

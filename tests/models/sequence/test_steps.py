@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import bayes_cortex as bc
-from bayes_cortex.models import _bitsets as bitsets
-from bayes_cortex.models._dendrites import fields
+from bayes_cortex.models.parts import _bitsets as bitsets
+from bayes_cortex.models.parts._dendrites import fields
 from bayes_cortex.models.sequence import _pooler
 from tests.models.sequence import reference
 

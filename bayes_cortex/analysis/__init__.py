@@ -1,0 +1,1 @@
+"""Comparisons, audits, predictive checks, recovery and conformance."""

@@ -1,0 +1,164 @@
+"""Prior and posterior predictive checks."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._contract import Updater
+from bayes_cortex.core._types import Key, Seed
+from bayes_cortex.engine._precision import in_precision
+from bayes_cortex.fitting._problem import Problem, problem_of
+from bayes_cortex.fitting._result import Fit
+from bayes_cortex.fitting._space import Free
+from bayes_cortex.fitting.methods import _laplace
+from bayes_cortex.study._conditions import By
+from bayes_cortex.study._likelihood import study_of
+from bayes_cortex.study._trials import Trials, as_trials
+from bayes_cortex.study.responses._named import as_response
+from bayes_cortex.study.responses._response import Response
+
+Statistics = Mapping[str, Callable[[pd.DataFrame], float]]
+
+
+def _update(table: pd.DataFrame) -> float:
+    change, error = (table[name] - table["previous"] for name in ("response", "observation"))
+    return float((change * error).sum() / ((error**2).where(change.notna()).sum() or np.nan))
+
+
+_USUAL: Statistics = {
+    "mean": lambda table: table["response"].mean(),
+    "sd": lambda table: table["response"].std(),
+    "change": lambda table: (table["response"] - table["previous"]).abs().mean(),
+    "repeats": lambda table: (table["response"] - table["previous"]).dropna().eq(0).mean(),
+    "learning_rate": _update,
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Predictive:
+    """Responses that a model would give to the same trials.
+
+    Attributes:
+        trials: The study.
+        replicates: [draws, rows], with NaN where the study has no response.
+    """
+
+    trials: Trials
+    replicates: Float[np.ndarray, "draws rows"]
+
+    def to_frame(self, level: float = 0.9) -> pd.DataFrame:
+        """The trials, with the replicates' mean as `predicted`, and their `lower` and `upper`."""
+        lower, upper = np.quantile(self.replicates, _tails(level), axis=0)
+        return self.trials.to_frame().assign(
+            predicted=self.replicates.mean(axis=0), lower=lower, upper=upper
+        )
+
+    def statistics(self, statistics: Statistics | None = None) -> tuple[pd.Series, pd.DataFrame]:
+        """Each statistic of the real responses, and a row of them for each replicate.
+
+        Args:
+            statistics: Functions, by name, of the trials' table, which gains a column with the
+                `previous` response in the block. The default is the responses' `mean` and `sd`; the
+                mean absolute `change`; the share of `repeats`; and the `learning_rate`, which is
+                the slope of the change on the error of the previous response.
+        """
+        table, (block, step) = self.trials.to_frame(), self.trials._places
+        before = np.where(step > 0, self.trials._rows[block, step - 1], -1)
+
+        def measure(responses: np.ndarray) -> dict[str, float]:
+            rows = table.assign(response=responses, previous=np.append(responses, np.nan)[before])
+            return {name: float(each(rows)) for name, each in (statistics or _USUAL).items()}
+
+        real = table["response"].to_numpy(float) if "response" in table else np.nan * step
+        return pd.Series(measure(real)), pd.DataFrame(map(measure, self.replicates))
+
+    def summary(self, statistics: Statistics | None = None, level: float = 0.9) -> pd.DataFrame:
+        """For each statistic: its `observed` value, the replicates' interval, and `p`.
+
+        `p` is the share of replicates above the observed value, with ties counted as half. Near 0
+        or 1, it marks something in the data that the model does not produce.
+        """
+        observed, drawn = self.statistics(statistics)
+        lower, upper = drawn.quantile(_tails(level)).to_numpy()
+        above = ((drawn > observed).mean() + (drawn == observed).mean() / 2).where(observed.notna())
+        columns = {"observed": observed, "predicted": drawn.mean(), "lower": lower, "upper": upper}
+        return pd.DataFrame(columns | {"p": above}).rename_axis("statistic")
+
+    def __repr__(self) -> str:
+        body = self.summary().to_string(float_format="{:.3g}".format)
+        return f"{len(self.replicates)} replicates of {self.trials}\n{body}"
+
+
+def _tails(level: float) -> list[float]:
+    checks.require("level", level, 0 < level < 1, "must lie strictly between 0 and 1")
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
+@eqx.filter_jit
+def _replicate(problem: Problem, points: Array, key: Key) -> Any:
+    def one(draw: tuple[Array, Key]) -> Array:
+        return problem.study.sample(problem.values(draw[0]), draw[1])
+
+    return jax.lax.map(one, (points, jax.random.split(key, len(points))))
+
+
+def _predictive(problem: Problem, trials: Trials, points: np.ndarray, key: Key) -> Predictive:
+    drawn = np.asarray(_replicate(problem, jnp.asarray(points, float), key), float)
+    drawn = drawn[:, *trials._places]
+    if "response" in trials._frame:
+        drawn[:, np.isnan(trials._numbers("response"))] = np.nan
+    return Predictive(trials, drawn)
+
+
+@in_precision
+def prior_predictive(
+    model: Updater,
+    trials: Any,
+    free: Free = None,
+    *,
+    response: Response | str | None = None,
+    fixed: Iterable[str] = (),
+    by: By = None,
+    pooling: str = "complete",
+    spread: Any = None,
+    draws: int = 200,
+    seed: Seed = 0,
+) -> Predictive:
+    """Simulate the study with parameters drawn from their priors. Arguments are as in `fit`.
+
+    The trials need no responses. The response is then a report, unless another is given.
+    """
+    trials, keys = as_trials(trials), jax.random.split(checks.as_key(seed), 4)
+    real = trials._numbers("response") if "response" in trials._frame else np.full(1, 0.5)
+    study = study_of(model, trials, as_response(response, real), np.zeros(len(trials)), by)
+    problem, _ = problem_of(study, free, fixed, pooling, spread)
+    count, rows = checks.count("draws", draws), 1 if pooling == "partial" else problem.rows
+    points = problem.space.draw(keys[0], count * rows).reshape(count, rows, -1)
+    if pooling == "partial":
+        spreads = np.asarray(problem.spread.expand(points.shape).sample(keys[1]))
+        normals = checks.as_generator(keys[2]).normal(size=(count, problem.rows, points.shape[2]))
+        points = points + spreads * normals
+    return _predictive(problem, trials, points, keys[3])
+
+
+@in_precision
+def posterior_predictive(fit: Fit, *, draws: int = 200, seed: Seed = 0) -> Predictive:
+    """Simulate the study's own subjects again, with parameters drawn from a fit's posterior.
+
+    For a point estimate, that is Laplace's approximation.
+    """
+    if not isinstance(fit, Fit):
+        raise checks.InputError(f"fit must be a result of bc.fit, but is {fit!r:.60}")
+    random, count = checks.as_generator(seed), checks.count("draws", draws)
+    points = (fit._draws or _laplace.sample(fit._normal, count, random)).points
+    points = points.reshape(-1, *points.shape[2:])
+    points = points[random.choice(len(points), count, replace=count > len(points))]
+    return _predictive(fit._problem, fit.trials, points, checks.as_key(seed))

@@ -1,0 +1,159 @@
+"""Whether a design can recover parameters, and tell models apart."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._contract import Updater
+from bayes_cortex.core._types import Numbers, Seed
+from bayes_cortex.engine._precision import in_precision
+from bayes_cortex.engine._progress import progress
+from bayes_cortex.fitting._diagnostics import FitWarning
+from bayes_cortex.fitting._fit import fit
+from bayes_cortex.fitting._space import constrain, space_of
+from bayes_cortex.fitting.methods import _laplace
+from bayes_cortex.study._likelihood import study_of
+from bayes_cortex.study._simulate import design_of, simulate
+from bayes_cortex.study._trials import Trials
+from bayes_cortex.study.responses._named import as_response
+from bayes_cortex.study.responses._response import Response
+
+_COLUMNS = ["true", "estimate", "lower", "upper", "converged"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recovery:
+    """What `bc.recover` returns.
+
+    Attributes:
+        log_evidence: A row for each generating model and study, and a column for each fitted model.
+        level: Of the intervals.
+    """
+
+    _estimates: pd.DataFrame
+    log_evidence: pd.DataFrame
+    level: float
+
+    def to_frame(self) -> pd.DataFrame:
+        """For each model, parameter and study: the `true` value, its `estimate` and interval."""
+        return self._estimates.copy()
+
+    def summary(self) -> pd.DataFrame:
+        """For each parameter: `correlation` with the truth, `bias`, `rmse` and `coverage`.
+
+        `converged` is the share of the studies in which the optimiser did.
+        """
+
+        names = ["correlation", "bias", "rmse", "coverage", "converged"]
+
+        def describe(rows: pd.DataFrame) -> pd.Series:
+            true, error = rows["true"], rows["estimate"] - rows["true"]
+            covered = (rows["lower"] <= true) & (true <= rows["upper"])
+            with np.errstate(invalid="ignore", divide="ignore"):
+                correlation = true.corr(rows["estimate"])
+            values = correlation, error.mean(), (error**2).mean() ** 0.5, covered.mean()
+            return pd.Series([*values, rows["converged"].mean()], names)
+
+        groups = self._estimates.groupby(["model", "parameter"], sort=False)
+        return groups[_COLUMNS].apply(describe)
+
+    @property
+    def confusion(self) -> pd.DataFrame:
+        """For each generating model (a row), the share of its studies that each model wins."""
+        best = self.log_evidence.eq(self.log_evidence.max(axis=1), axis=0)
+        return best.div(best.sum(axis=1), axis=0).groupby("generating", sort=False).mean()
+
+    def __repr__(self) -> str:
+        tables = [self.summary(), self.confusion][: 1 + (len(self.log_evidence.columns) > 1)]
+        return "\n\n".join(table.to_string(float_format="{:.3f}".format) for table in tables)
+
+
+def _repeated(trials: Trials, studies: int) -> Trials:
+    """Each study, as one subject, gets all of the design's blocks."""
+    rows = np.tile(np.arange(len(trials)), studies)
+    frame = trials._frame.iloc[rows].assign(
+        subject=np.repeat(np.arange(studies), len(trials)), block=trials._places[0][rows]
+    )
+    evidence = jax.tree.map(lambda leaf: leaf[rows], trials._evidence)
+    return replace(trials, _frame=frame.reset_index(drop=True), _evidence=evidence)
+
+
+@in_precision
+def recover(
+    models: Updater | Mapping[str, Updater],
+    design: Any = None,
+    free: Any = None,
+    *,
+    response: Response | str = "report",
+    fixed: Iterable[str] = (),
+    studies: int = 100,
+    blocks: int = 1,
+    trials: int = 100,
+    hazard: Numbers = None,
+    method: str = "laplace",
+    level: float = 0.9,
+    seed: Seed = 0,
+    progress_bar: bool = True,
+) -> Recovery:
+    """Simulate studies with parameters drawn from the priors, and fit every model to every one.
+
+    A study has one set of parameters, and all of a model's studies are fitted in one batch. The
+    model that wins a study has the highest marginal likelihood, by Laplace's approximation, which
+    under the method "search" ignores correlations between parameters.
+
+    Args:
+        models: One updater, or several by name.
+        design: Trials or sequences that each study repeats; or a world from which each draws
+            `blocks` of `trials` with this `hazard`. The default is the first model's world.
+        free: As in `fit`. For several models, a mapping from their names to that.
+        response: As in `fit`, as are `fixed`, `method`, `seed` and `progress_bar`.
+        studies: How many are simulated from each model.
+        level: Of the intervals.
+    """
+    if not isinstance(models, Mapping):
+        models, free = {type(models).__name__: models}, {type(models).__name__: free}
+    if not models or not isinstance(free, Mapping | None):
+        raise checks.InputError("give at least one model, and free= by the models' names")
+    for name in free or {}:
+        checks.one_of("a model in free=", name, *models)
+    checks.require("level", level, 0 < level < 1, "must lie strictly between 0 and 1")
+    studies, response = checks.count("studies", studies, 2), as_response(response)
+    keys = iter(jax.random.split(checks.as_key(seed), 1 + 2 * len(models)))
+    first, shape = next(iter(models.values())), (studies, blocks, trials)
+    shown, drawn = design_of(first, design, shape, hazard, next(keys))
+    shown = shown if drawn else _repeated(shown, studies)
+    options: dict[str, Any] = {"response": response, "fixed": fixed, "method": method, "seed": seed}
+
+    estimates, scores = {}, {}
+    with progress("Recovering", len(models) ** 2, progress_bar) as advance:
+        for name, model in models.items():
+            study = study_of(model, shown, response, np.zeros(len(shown)))
+            space, _ = space_of(study, (free or {}).get(name), fixed)
+            truth = constrain(space, space.draw(next(keys), studies))
+            values = jax.tree.map(jnp.asarray, truth)
+            data = simulate(model, shown, response=response, parameters=values, seed=next(keys))
+            evidence = {}
+            for other, rival in models.items():
+                with warnings.catch_warnings(action="ignore", category=FitWarning):
+                    chosen = (free or {}).get(other)
+                    found = fit(rival, data, chosen, pooling="none", progress_bar=False, **options)
+                evidence[other] = _laplace.log_evidence(found._problem, found._normal)
+                if other == name:
+                    table = found.summary(level).reset_index()
+                    estimates[name] = table[["parameter", "estimate", "lower", "upper"]].assign(
+                        study=table["subject"].map({x: i for i, x in enumerate(data.subjects)}),
+                        true=np.concatenate([x.ravel() for x in truth.values()], dtype=float),
+                        converged=lambda x, done=found._mode.converged: done[x["study"]],
+                    )
+                advance(1)
+            scores[name] = pd.DataFrame(evidence).rename_axis(index="study", columns="fitted")
+    table = pd.concat(estimates, names=["model"]).reset_index("model").reset_index(drop=True)
+    table = table[["model", "parameter", "study", *_COLUMNS]]
+    return Recovery(table, pd.concat(scores, names=["generating"]), level)

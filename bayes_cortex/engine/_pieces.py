@@ -1,0 +1,113 @@
+"""Cut a batch into pieces of a few shapes, and put their results together."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
+
+from bayes_cortex.core import _limits as limits
+from bayes_cortex.core._types import Tree
+from bayes_cortex.engine._trace import Trace
+
+# Below this many steps in all, one more compilation costs more than any padding.
+_FEW_STEPS = 50_000
+_ALIGNMENT = 64
+
+
+class Piece(NamedTuple):
+    """Some sequences, run for `length` steps. Those after the first `count` only fill it up."""
+
+    rows: Int[np.ndarray, " width"]
+    count: int  # type: ignore[assignment]
+    length: int
+
+
+def _bucket(size: int) -> int:
+    """The next of 8, 12, 16, 24, 32, 48 and so on."""
+    power = 1 << max(int(size) - 1, 7).bit_length()
+    return 3 * power // 4 if 8 < size <= 3 * power // 4 else power
+
+
+def cut(lengths: Int[np.ndarray, " sequences"], chunk: int, devices: int) -> Iterator[Piece]:
+    """A piece that stops short of the batch's end ends in padding, whose output is repeated."""
+    longest = int(lengths.max())
+    spans = np.full(len(lengths), longest if lengths.min() == longest else _bucket(longest))
+    if lengths.min() < longest and len(lengths) * longest > _FEW_STEPS:
+        kinds, which = np.unique(np.minimum(lengths + 1, longest), return_inverse=True)
+        spans = np.array([_bucket(length) for length in kinds])[which]
+    for span in np.unique(spans):
+        rows = np.flatnonzero(spans == span)
+        width = min(len(rows) if len(rows) == len(spans) else _bucket(len(rows)), chunk)
+        width += -width % devices
+        for start in range(0, len(rows), width):
+            some = rows[start : start + width]
+            yield Piece(np.pad(some, (0, width - len(some)), "edge"), len(some), int(span))
+
+
+def _is_key(leaf: Tree) -> bool:
+    return bool(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key))
+
+
+def _on_host(leaf: Tree) -> np.ndarray:
+    return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+
+
+def rows_of(tree: Tree, piece: Piece) -> Tree:
+    return jax.tree.map(lambda x: (x if _is_key(x) else np.asarray(x))[piece.rows], tree)
+
+
+def cut_to(tree: Tree, piece: Piece) -> Tree:
+    """The piece's part of arrays [sequences, steps, ...], with zeros after their end."""
+
+    def part(leaf: Tree) -> np.ndarray:
+        some = np.asarray(leaf)[piece.rows, : piece.length]
+        return np.pad(
+            some, [(0, 0), (0, piece.length - some.shape[1])] + [(0, 0)] * (some.ndim - 2)
+        )
+
+    return jax.tree.map(part, tree)
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that JAX can take over on a CPU without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, room, -room.ctypes.data % _ALIGNMENT)
+
+
+def joined(
+    pieces: list[Piece], run: Callable[[Piece], Trace], size: int, length: int
+) -> tuple[Tree, Tree, Tree]:
+    """The outputs, states and log evidence of the whole batch, in the host's memory."""
+    whole: list[np.ndarray] = []
+    for piece in pieces:
+        trace = run(piece)
+        leaves, structure = jax.tree.flatten((trace.outputs, trace.state, trace.log_evidence))
+        parts, timed = list(map(_on_host, leaves)), len(jax.tree.leaves(trace.outputs))
+        if not whole:
+            shapes = [(size, length, *x.shape[2:]) for x in parts[:timed]]
+            shapes += [(size, *x.shape[1:]) for x in parts[timed:]]
+            outlines = list(map(jax.ShapeDtypeStruct, shapes, (x.dtype for x in parts)))
+            limits.fits(limits.bytes_of(outlines), "this batch's result", "use keep= or bc.stream")
+            whole = [_aligned(x.shape, x.dtype) for x in outlines]
+        rows: Any = piece.rows[: piece.count]
+        if rows[-1] - rows[0] == piece.count - 1:
+            rows = slice(rows[0], rows[-1] + 1)
+        for target, part in zip(whole[:timed], parts, strict=False):
+            target[rows, : piece.length] = part[: piece.count, :length]
+            if piece.length < length:
+                target[rows, piece.length :] = part[: piece.count, -1:]
+        for target, part in zip(whole[timed:], parts[timed:], strict=True):
+            target[rows] = part[: piece.count]
+    restored = (
+        jax.random.wrap_key_data(jnp.asarray(x), impl=jax.random.key_impl(like))
+        if _is_key(like)
+        else x
+        for x, like in zip(whole, leaves, strict=True)
+    )
+    result: tuple[Tree, Tree, Tree] = jax.tree.unflatten(structure, list(restored))
+    return result

@@ -1,0 +1,181 @@
+"""Run a model over one sequence, by the compiled driver that batches also use."""
+
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core import _limits as limits
+from bayes_cortex.core import _parameters
+from bayes_cortex.core._contract import Updater
+from bayes_cortex.core._protocols import Checks, FastForm, InPlace, offered
+from bayes_cortex.core._steps import Steps, as_arrays, leading_shape, steps_of
+from bayes_cortex.core._types import Key, Numbers, Seed, Tree
+from bayes_cortex.engine._devices import on_rows
+from bayes_cortex.engine._keep import Keep, NotKept, trimmed, wanted
+from bayes_cortex.engine._precision import in_precision
+from bayes_cortex.engine._scan import Batch, kept_step, loop
+from bayes_cortex.engine._trace import Source, Trace
+
+
+class Options(NamedTuple):
+    keep: frozenset[str] | None
+    remat: bool
+    mesh: Mesh | None = None
+
+
+@in_precision
+def run(
+    model: Updater,
+    observations: Tree,
+    *,
+    mask: Numbers = None,
+    observed: Numbers = None,
+    state: Tree = None,
+    key: Seed = 0,
+    keep: Keep = None,
+    remat: bool = False,
+) -> Trace:
+    """Run a model over one sequence. It compiles itself, and works under JAX's transformations.
+
+    Args:
+        model: Any updater.
+        observations: An array, or a pytree of arrays, with time on the first axis.
+        mask: False at *padding*: nothing happens and nothing is learned.
+        observed: False at *unobserved* steps: time passes without evidence.
+        state: The `state` of an earlier trace, to resume from.
+        key: A JAX key or a whole number, for a model that starts from a random state.
+        keep: The outputs to store, such as `["belief.mean"]`, besides the surprise. The others are
+            None. The default is all.
+        remat: Whether a reverse-mode gradient recomputes steps, so that its memory grows with the
+            square root of the length.
+
+    >>> import bayes_cortex as bc
+    >>> trace = bc.run(bc.Bayes(bc.tasks.urn(validity=0.75)), [1, 1, 0])
+    >>> [round(p, 2) for p in trace.belief.mean.tolist()]
+    [0.75, 0.9, 0.75]
+    """
+    model = checked_model(model)
+    observations = as_arrays(observations)
+    steps = steps_of(observations, 1, mask, observed)
+    observations = model._prepare(observations, steps)
+    key = checks.as_key(key)
+    check_state(model, state, key, ())
+    offered(Checks, model)._check_length(state, steps)
+    trace = drive(model, state, key, observations, steps, Options(wanted(model, keep), bool(remat)))
+    return concluded(model, trace, Source(model, observations, steps.observed, state is not None))
+
+
+def checked_model(model: Updater) -> Updater:
+    if not isinstance(model, Updater):
+        raise checks.InputError(
+            f"model must be an Updater, such as bc.Bayes(world), but is {model!r:.60}"
+        )
+    return _parameters.with_array_leaves(model)
+
+
+def check_state(model: Updater, state: Tree, key: Key, batch: tuple[int, ...]) -> None:
+    if state is None:
+        return
+    if isinstance(state, NotKept):
+        raise checks.InputError(
+            'that batch kept no states to resume from; add "state" to its keep='
+        )
+    fresh = outline(model, key)
+    expected = [batch + leaf.shape for leaf in jax.tree.leaves(fresh)]
+    found = [np.shape(leaf) for leaf in jax.tree.leaves(state)]
+    if len({jax.tree.structure(state), jax.tree.structure(fresh)}) > 1 or found != expected:
+        raise checks.InputError(
+            f"state does not fit this model: its arrays have shapes {found}, not {expected}; "
+            "pass the .state of a trace of the same model and batch size"
+        )
+
+
+def outline(model: Updater, key: Key) -> Tree:
+    """The shapes of a state."""
+    return eqx.filter_eval_shape(_start, model, key)
+
+
+@eqx.filter_jit
+def _start(model: Updater, key: Key) -> Tree:
+    return model.init(key)
+
+
+def concluded(model: Updater, trace: Trace, source: Source) -> Trace:
+    if not checks.is_traced(trace.log_evidence):
+        offered(Checks, model)._check_result(trace)
+    return trace._remember(source)
+
+
+def drive(
+    model: Updater | Batch,
+    state: Tree,
+    key: Tree,
+    observations: Tree,
+    steps: Steps,
+    options: Options,
+) -> Trace:
+    """Take the model's shortcut if it is known to be exact, which under tracing it cannot be.
+
+    For a batch, `key` is a key and each sequence's number.
+    """
+    one, quick, exact = model.model if isinstance(model, Batch) else model, None, None
+    # `_begin` would copy a state that it is given.
+    if state is None or not offered(InPlace, one)._in_place:
+        state, quick, exact = _begin(model, state, key, observations, options.mesh)
+    take = exact is not None and not checks.is_traced(exact) and bool(np.asarray(exact).all())
+    return _finish(model, quick if take else state, observations, steps, options)
+
+
+@eqx.filter_jit
+def _begin(
+    model: Updater | Batch, state: Tree, key: Tree, observations: Tree, mesh: Mesh | None
+) -> tuple[Tree, Tree, Tree]:
+    def rows(varying: Tree, state: Tree, numbers: Tree, observations: Tree) -> Tree:
+        assert isinstance(model, Batch)
+        batch = Batch(model.model, varying)
+        if state is None:
+            state = batch.init(jax.vmap(jax.random.fold_in, (None, 0))(key[0], numbers))
+        offer = batch.shortcut(state, observations)
+        return state, *((offer[0], offer[1][None]) if offer else (None, None))
+
+    if isinstance(model, Batch):
+        state, quick, exact = on_rows(mesh, rows, model.varying, state, key[1], observations)
+    else:
+        state = model.init(key) if state is None else state
+        quick, exact = offered(FastForm, model)._shortcut(state, observations) or (None, None)
+    limits.fits(limits.bytes_of(state), "the model's state", "make it smaller")
+    return state, quick, exact
+
+
+@eqx.filter_jit
+def _finish(
+    model: Updater | Batch, state: Tree, observations: Tree, steps: Steps, options: Options
+) -> Trace:
+    keep = partial(trimmed, options.keep)
+
+    def rows(varying: Tree, state: Tree, observations: Tree, mask: Tree, observed: Tree) -> Tree:
+        assert isinstance(model, Batch)
+        batch, part = (
+            Batch(model.model, varying),
+            Steps(leading_shape(observations, 2), mask, observed),
+        )
+        state, outputs = batch.scan(state, observations, part, keep, options.remat)
+        if options.keep and "state" not in options.keep:
+            return NotKept(), outputs
+        return batch.map(
+            lambda model, state: offered(FastForm, model)._restore(state), state
+        ), outputs
+
+    if isinstance(model, Batch):
+        state, outputs = on_rows(options.mesh, rows, model.varying, state, observations, *steps[1:])
+    else:
+        inputs = observations, steps.mask, steps.observed
+        state, outputs = loop(partial(kept_step, keep, model), state, inputs, options.remat)
+        state = offered(FastForm, model)._restore(state)
+    limits.fits(limits.bytes_of(outputs), "this run's output", "use keep= or bc.stream")
+    return Trace(outputs, state, -outputs.surprise.sum(axis=-1), steps.mask)

@@ -1,0 +1,1 @@
+"""Parameter spaces, priors and pooling, the methods, and the `Fit` that they give."""

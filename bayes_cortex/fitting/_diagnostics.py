@@ -1,0 +1,93 @@
+"""What is wrong with a fit, in plain words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from bayes_cortex.fitting._draws import Draws
+from bayes_cortex.fitting._labels import Labels, some
+from bayes_cortex.fitting._modes import Mode
+
+_R_HAT = 1.01
+_EFFECTIVE_DRAWS = 400
+# An unconstrained standard error of 3 makes a 95 % interval span a factor of 100,000.
+_FLAT_ERROR = 3.0
+_CORRELATED = 0.3
+
+
+class FitWarning(UserWarning):
+    """A fit or a comparison finished, but part of it should not be trusted."""
+
+
+def of_mode(mode: Mode, labels: Labels) -> Iterator[str]:
+    if not mode.converged.all():
+        yield (
+            f"The optimiser did not converge{labels.whom(~mode.converged)}. The data "
+            "may be constant or fitted perfectly; otherwise try more starts, or a prior."
+        )
+    if mode.group is not None and not mode.group.converged.all():
+        yield "The group's parameters did not converge. Use the method nuts."
+
+
+def of_information(mode: Mode, labels: Labels) -> Iterator[str]:
+    """Name the parameters in which the likelihood is flat."""
+    problem, information = labels.problem, mode.information
+    if problem.pooling == "partial":
+        information = information.sum(axis=0, keepdims=True)
+    covariance = np.linalg.inv(information + 1e-6 * np.eye(information.shape[1]))
+    flat = np.diagonal(covariance, axis1=1, axis2=2) > _FLAT_ERROR**2
+    flat &= problem.informed() if problem.pooling == "none" else True
+    for name in problem.space.names:
+        rows = np.asarray(flat[:, np.equal(problem.space.owners, name)].any(axis=1))
+        if rows.any():
+            whom = "" if problem.pooling == "partial" else labels.whom(rows)
+            yield (
+                f"The data do not identify {name}{whom}: the likelihood is flat in it, or is "
+                "highest at the edge of its range. A hard threshold needs a temperature above 0, "
+                "or the method search."
+            )
+
+
+def of_draws(draws: Draws, summary: pd.DataFrame) -> Iterator[str]:
+    diverging = draws.statistics["diverging"]
+    if diverging.any():
+        yield (
+            f"{diverging.sum()} of {diverging.size} draws diverged, so the posterior may be "
+            "biased. Raise target_accept, or use tighter priors."
+        )
+    pairs = zip(summary["parameter"], summary["subject"], strict=True)
+    names = np.array([name if who is None else f"{name} of {who}" for name, who in pairs])
+    if (bad := summary["r_hat"] > _R_HAT).any():
+        yield (
+            f"The chains disagree about {some(names[bad])} (R-hat up to "
+            f"{summary['r_hat'].max():.3f}, above {_R_HAT}). Take more warmup and draws."
+        )
+    if (bad := ~(summary["ess_bulk"] >= _EFFECTIVE_DRAWS)).any():
+        yield (
+            f"There are fewer than {_EFFECTIVE_DRAWS} effective draws of {some(names[bad])}, "
+            "so the intervals are rough. Take more draws."
+        )
+
+
+def of_losses(losses: Float[np.ndarray, " steps"]) -> Iterator[str]:
+    """Compare the last two quarters of a variational fit."""
+    before, last = np.array_split(losses, 4)[2:]
+    if not np.isfinite(last).all():
+        yield "The variational loss is not finite at some steps. Use tighter priors, or nuts."
+    elif before.mean() - last.mean() > 1 + 3 * np.sqrt((before.var() + last.var()) / len(last)):
+        yield "The variational loss is still falling. Take more steps."
+
+
+def of_errors(errors: Float[np.ndarray, "blocks steps"]) -> Iterator[str]:
+    """Check reports that were taken as independent. `errors` is NaN where there is none."""
+    products = errors[:, 1:] * errors[:, :-1]
+    pairs = np.isfinite(products).sum()
+    if pairs and (variance := np.nanmean(errors**2)) > 0:
+        correlation = np.nanmean(products) / variance
+        if correlation > max(_CORRELATED, 3 / np.sqrt(pairs)):
+            yield (
+                f"Successive errors are correlated ({correlation:.2f}), so the intervals are too "
+                "narrow. Fit GaussianReport(rho=0.5), or --autocorrelated on the command line."
+            )

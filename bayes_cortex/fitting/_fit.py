@@ -1,0 +1,128 @@
+"""Fit a model to a study."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import jax
+import numpy as np
+import pandas as pd
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._contract import Updater
+from bayes_cortex.core._types import Seed
+from bayes_cortex.engine._devices import Devices, from_every_process, mesh_of
+from bayes_cortex.engine._precision import in_precision
+from bayes_cortex.fitting._diagnostics import FitWarning
+from bayes_cortex.fitting._draws import Settings
+from bayes_cortex.fitting._job import Job
+from bayes_cortex.fitting._modes import scatter
+from bayes_cortex.fitting._problem import ZeroLikelihoodError, problem_of
+from bayes_cortex.fitting._result import Fit
+from bayes_cortex.fitting._space import Free
+from bayes_cortex.fitting.methods import METHODS
+from bayes_cortex.storage._saved import from_bytes, to_bytes
+from bayes_cortex.study._conditions import By
+from bayes_cortex.study._likelihood import study_of
+from bayes_cortex.study._trials import Trials, scored
+from bayes_cortex.study.responses._response import Response
+
+
+@in_precision
+def fit(
+    model: Updater,
+    trials: Any,
+    free: Free = None,
+    *,
+    response: Response | str | None = None,
+    fixed: Iterable[str] = (),
+    by: By = None,
+    method: str = "map",
+    pooling: Literal["complete", "none", "partial"] = "complete",
+    spread: Any = None,
+    starts: int = 4,
+    chains: int = 4,
+    warmup: int = 300,
+    draws: int = 1000,
+    target_accept: float = 0.8,
+    steps: int = 1000,
+    batch_size: int | None = None,
+    devices: Devices = None,
+    seed: Seed = 0,
+    progress_bar: bool = True,
+) -> Fit:
+    """Fit a model's parameters to the responses. Doubts about the result are `FitWarning`s.
+
+    Args:
+        model: Any updater. Its values are where the search starts.
+        trials: `Trials`, a DataFrame, or sequences of observations as `run_batch` takes them.
+        free: The leaves to fit, by dotted name, such as "gamma" or "world.prior". A mapping gives
+            each a NumPyro prior, a NumPyro constraint, or None for the default prior. Without it,
+            the model's own parameter is freed. The response's parameters are freed in any case.
+        response: Any `Response`, or "report" or "choice". The default is a choice if all
+            responses are 0 or 1, and a report otherwise. With "evidence", the default where there
+            are no responses, the likelihood is the model's own probability of the observations.
+        fixed: Names to hold at their given values after all, such as "sigma".
+        by: `{parameter: column}`, to give a parameter a value for each level of a column, such as a
+            condition or a group. The column must be constant within a block.
+        method: "mle" or "map", the maximum of the likelihood or of the posterior; "laplace", "svi"
+            or "nuts", which give draws; or "search", the posterior's maximum without derivatives.
+        pooling: One set of parameters for all subjects, an independent set for each, or a set for
+            each that is normal around the group's on the unconstrained scale. Under "partial", a
+            prior in `free` is that of the group's value.
+        spread: The prior of the standard deviation between subjects. The default is HalfNormal(1).
+        starts: How many starting points the optimiser tries. SVI and NUTS begin at the best
+            maximum.
+        chains: NUTS only, as are `warmup` and `target_accept`.
+        draws: For each chain. Laplace and SVI have one.
+        steps: SVI only, as is `batch_size`, the subjects in a step, by default all.
+        devices: As in `run_batch`. The blocks are split over them; for NUTS the chains are, if
+            there are as many. Under `jax.distributed`, each process passes its own part of the
+            trials, and all get the same fit.
+        seed: A whole number or a JAX key.
+        progress_bar: Whether to show progress on a terminal or in a notebook.
+    """
+    run = METHODS.load(method)
+    if not 0 < target_accept < 1:
+        raise checks.InputError(f"target_accept is {target_accept}, but must lie between 0 and 1")
+    how = Settings(
+        method,
+        checks.count("chains", chains),
+        checks.count("warmup", warmup),
+        checks.count("draws", draws, least=4),
+        float(target_accept),
+        checks.count("steps", steps),
+        None if batch_size is None else checks.count("batch_size", batch_size),
+    )
+    (trials, response), mesh, key = scored(trials, response), mesh_of(devices), checks.as_key(seed)
+    if mesh is not None and mesh.is_multi_process:
+        trials = _of_every_process(trials)
+    study = study_of(model, trials, response, by=by)
+    if not np.any(study.answered):
+        raise checks.InputError(f"{trials._source}: the column 'response' is empty")
+    problem, start = problem_of(study, free, fixed, pooling, spread)
+    problem = dataclasses.replace(problem, smooth=method != "search")
+
+    points = scatter(start, problem.rows, checks.count("starts", starts), checks.as_generator(seed))
+    label = type(model).__name__ if progress_bar else None
+    try:
+        found = run(problem, Job(how, points, key, mesh, label))
+    except ZeroLikelihoodError as error:
+        subject, block = trials.blocks.iloc[error.args[0]]
+        raise checks.InputError(
+            f"{trials._source}: the likelihood of subject {subject}, block {block} is zero or "
+            "undefined at every start; check its responses, and the model's starting values"
+        ) from None
+    result = Fit(trials, how, problem, points, *found)
+    for text in result.warnings:
+        warnings.warn(text, FitWarning, stacklevel=3)
+    return result
+
+
+def _of_every_process(own: Trials) -> Trials:
+    parts = [from_bytes(data) for data in from_every_process(to_bytes(own))]
+    frame = pd.concat([part._frame for part in parts], ignore_index=True)
+    trials = Trials.from_frame(frame, source="the trials of all processes")
+    evidence = jax.tree.map(lambda *rows: np.concatenate(rows), *(x._evidence for x in parts))
+    return dataclasses.replace(trials, _evidence=evidence)

@@ -1,0 +1,71 @@
+"""Coordinates in which a posterior is close to a unit normal, for NUTS and SVI."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bayes_cortex.core._types import Scalar
+from bayes_cortex.fitting._modes import Mode
+from bayes_cortex.fitting._problem import Problem
+
+Position = Float[Array, " coordinates"]
+Table = Float[Array, "rows size"]
+
+
+class Frame(eqx.Module):
+    """A change of variables, taken from a mode. It alters a method's speed, not its target.
+
+    Under partial pooling a subject is placed relative to its approximate conditional given the
+    group. That is the centred form for a subject with much data and the non-centred form for one
+    with little, so neither has a funnel.
+    """
+
+    centre: Table
+    scale: Table
+    slope: Table
+    information: Table
+
+    @classmethod
+    def around(cls, mode: Mode) -> "Frame":
+        top = mode.group or mode
+        variance = np.diagonal(top.covariance, axis1=1, axis2=2)
+        information = np.diagonal(mode.information, axis1=1, axis2=2)
+        slope = information * mode.points - mode.gradient
+        parts = top.points, np.sqrt(np.minimum(variance, 2)), slope, information
+        return cls(*(jnp.asarray(part, float) for part in parts))
+
+    def sizes(self, problem: Problem) -> tuple[int, int]:
+        """How many coordinates all subjects share, and how many each has of its own."""
+        shared = 0 if problem.pooling == "none" else self.centre.size
+        return shared, 0 if problem.pooling == "complete" else self.slope.shape[1]
+
+    def place_some(
+        self, problem: Problem, shared: Position, own: Table, rows: Any
+    ) -> tuple[Table, Array | None, Scalar, Float[Array, " rows"]]:
+        """The points of some subjects, the group, and the log priors of `shared` and of `own`."""
+        log_priors: Any = jax.vmap(lambda point: problem.space.log_prior(point, True))
+        if problem.pooling == "none":
+            points = self.centre[rows] + self.scale[rows] * own
+            return points, None, jnp.zeros(()), log_priors(points)
+        top = self.centre + self.scale * shared[None]
+        if problem.pooling == "complete":
+            return top, None, log_priors(top)[0], jnp.zeros(len(own))
+        mean, log_spread = jnp.split(top, 2, axis=1)
+        spread, information = jnp.exp(log_spread), self.information[rows]
+        shrink = 1 / (1 + spread**2 * information)
+        standard = (
+            shrink * spread * (self.slope[rows] - information * mean) + jnp.sqrt(shrink) * own
+        )
+        densities = (jnp.log(shrink) - standard**2).sum(axis=1) / 2
+        return mean + spread * standard, top[0], problem.log_hyperprior(top[0], True), densities
+
+    def place(self, problem: Problem, position: Position) -> tuple[Table, Array | None, Scalar]:
+        """Return the points, the group, and the log prior density of `position`."""
+        shared, each = self.sizes(problem)
+        own = position[shared:].reshape(problem.rows, each)
+        points, group, first, second = self.place_some(problem, position[:shared], own, slice(None))
+        return points, group, first + second.sum()

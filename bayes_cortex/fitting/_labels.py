@@ -1,0 +1,98 @@
+"""The one place where the labels of subjects, conditions and trials are put back on results."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_cortex.fitting._problem import Problem
+from bayes_cortex.study._trials import Trials
+
+_RESERVED = ("chain", "draw", "subject", "block", "trial")
+
+
+class Axis(NamedTuple):
+    name: str
+    labels: tuple[Any, ...]
+
+
+class Labels(NamedTuple):
+    problem: Problem
+    trials: Trials
+
+    def is_own(self, name: str) -> bool:
+        """Whether each subject has a value of this quantity."""
+        return self.problem.pooling != "complete" and name in self.problem.space.names
+
+    def axes(self, name: str) -> list[Axis]:
+        """The leading axes of a quantity that have labels: subjects, then a condition's levels."""
+        axes = [Axis("subject", tuple(self.trials.subjects))] * self.is_own(name)
+        if condition := self.problem.study.condition(name):
+            column = condition.column.replace("/", "_") + "_level" * (condition.column in _RESERVED)
+            axes.append(Axis(column, condition.levels))
+        return axes
+
+    def table(self, columns: Mapping[str, Mapping[str, np.ndarray]]) -> pd.DataFrame:
+        """A row for each entry of each quantity, except for levels that a subject never met.
+
+        `columns` has, for each quantity, its statistics by name, each of the quantity's shape.
+        """
+        rows, study = [], self.problem.study
+        for name, statistics in columns.items():
+            own, condition = self.is_own(name), study.condition(name)
+            axes, meets = self.axes(name), study.meets(condition) if condition and own else None
+            for index in np.ndindex(statistics["estimate"].shape):
+                entry = [axis.labels[i] for axis, i in zip(axes, index, strict=False)]
+                entry += index[len(axes) :]
+                subject = entry.pop(0) if own else None
+                label = f"{name}[{', '.join(map(str, entry))}]" if entry else name
+                if meets is None or meets[index[:2]]:
+                    rows.append((label, subject, {key: x[index] for key, x in statistics.items()}))
+        names, subjects, values = zip(*rows, strict=True)
+        head = pd.DataFrame({"parameter": names, "subject": pd.Series(subjects, dtype=object)})
+        return head.join(pd.DataFrame(values, dtype=float))
+
+    def nested(self, name: str, value: Any) -> Any:
+        """Plain numbers, in a dict for each labelled axis. Levels without a value are left out."""
+
+        def nest(value: np.ndarray, axes: list[Axis]) -> Any:
+            if not axes:
+                return value.tolist()
+            pairs = zip(axes[0].labels, value, strict=True)
+            return {str(x): nest(part, axes[1:]) for x, part in pairs if not np.isnan(part).all()}
+
+        return nest(np.asarray(value), self.axes(name))
+
+    def dimensions(
+        self, draws: Mapping[str, np.ndarray]
+    ) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+        """ArviZ's `dims` and `coords`."""
+        dims: dict[str, list[str]] = {}
+        coords: dict[str, list[str]] = {}
+        for name, value in draws.items():
+            axes = self.axes(name)
+            coords |= {axis.name: list(map(str, axis.labels)) for axis in axes}
+            rest = range(value.ndim - 2 - len(axes))
+            dims[name] = [axis.name for axis in axes] + [f"{name}_{i}" for i in rest]
+        return dims, coords
+
+    def units(self, unit: str) -> tuple[np.ndarray, list[str]]:
+        """Which blocks, or which trials, have a response; and their names, such as "s1/2"."""
+        table, kept = self.trials.blocks, self.trials._scored_blocks
+        if unit == "trial":
+            table = self.trials._frame[["subject", "block", "trial"]]
+            kept = ~np.isnan(self.trials._numbers("response"))
+        return kept, ["/".join(map(str, row)) for row in table[kept].itertuples(index=False)]
+
+    def whom(self, rows: np.ndarray) -> str:
+        """Name some rows of the problem, for the end of a sentence."""
+        if self.problem.pooling == "complete":
+            return ""
+        subjects = self.trials.subjects
+        return f" for subject {some([subjects[row] for row in np.flatnonzero(rows)])}"
+
+
+def some(names: Any) -> str:
+    names = list(map(str, names))
+    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")

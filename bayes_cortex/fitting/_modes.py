@@ -1,0 +1,178 @@
+"""Point estimates, and the curvature around them."""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from bayes_cortex.fitting._lbfgs import Matrices, Objective, Points, curvature, minimise
+from bayes_cortex.fitting._problem import Evaluation, Problem
+
+# Which density is maximised: the likelihood, the posterior of the parameters, or the posterior of
+# their unconstrained form, which is the one that a sampler explores.
+Target = Literal["mle", "map", "unconstrained"]
+
+_START_SPREAD = 1.5
+_REMAINING_GAIN = 0.01
+_GROUP_ROUNDS = 30
+_GROUP_TOLERANCE = 0.02
+_LONGEST_GROUP_STEP = 1.0
+
+
+class Mode(NamedTuple):
+    """A maximum for each row.
+
+    Attributes:
+        precision: The curvature of the density that was maximised.
+        gradient: The gradient of the negative log-likelihood alone.
+        information: The curvature of the likelihood alone.
+        group: Under partial pooling, the one-row mode of the group's means and log spreads.
+    """
+
+    points: Points
+    precision: Matrices
+    converged: Bool[np.ndarray, " rows"]
+    gradient: Points
+    information: Matrices
+    group: "Mode | None" = None
+
+    @property
+    def covariance(self) -> Matrices:
+        """The inverse curvature. A flat direction gets a huge variance, not an infinite one."""
+        return np.linalg.inv(self.precision + 1e-6 * np.eye(self.points.shape[1]))
+
+
+def find_mode(
+    problem: Problem,
+    target: Target,
+    starts: Float[np.ndarray, "starts rows size"],
+    advance: Callable[[int], None] = lambda amount: None,
+) -> Mode:
+    """Search from each start, and keep each row's best. `advance` is told of each start."""
+    partial = problem.pooling == "partial"
+
+    def penalty(points: Points) -> Evaluation:
+        if target == "mle" and not partial:
+            return _no_penalty(points)
+        return problem.penalty(points, jacobian=partial or target == "unconstrained")
+
+    best, lowest = starts[0].copy(), np.full(problem.rows, np.inf)
+    for start in starts:
+        points, values = minimise(_sum(problem.misfit, penalty), start)
+        better = values < lowest
+        best[better], lowest[better] = points[better], values[better]
+        advance(1)
+    mode = _describe(problem.misfit, penalty, best)
+    return _pool(problem, target, mode) if partial else mode
+
+
+def scatter(start: Points, rows: int, count: int, random: np.random.Generator) -> np.ndarray:
+    """The given start, then others around it."""
+    shifts = random.normal(0, _START_SPREAD, (count, 1, start.shape[-1]))
+    shifts[0] = 0
+    return np.broadcast_to(start + shifts, (count, rows, start.shape[-1])).copy()
+
+
+def _no_penalty(points: Points) -> Evaluation:
+    return np.zeros(len(points)), np.zeros_like(points)
+
+
+def _sum(first: Objective, second: Objective) -> Objective:
+    def objective(points: Points) -> Evaluation:
+        (a, da), (b, db) = first(points), second(points)
+        return a + b, da + db
+
+    return objective
+
+
+def _describe(misfit: Objective, penalty: Objective, points: Points) -> Mode:
+    information = curvature(misfit, points)
+    precision = information + curvature(penalty, points)
+    gradient = misfit(points)[1]
+    slope = (gradient + penalty(points)[1])[..., None]
+    # What one more Newton step would gain, where a step is at most about one unit long.
+    step = np.linalg.solve(precision + 0.01 * np.eye(points.shape[1]), np.nan_to_num(slope))
+    converged = (slope * step).sum(axis=(1, 2)) / 2 < _REMAINING_GAIN
+    return Mode(points, precision, converged, gradient, information)
+
+
+def _pool(problem: Problem, target: Target, mode: Mode) -> Mode:
+    """Empirical Bayes: integrate the subjects out by Laplace's method, and maximise the rest.
+
+    A joint maximum does not exist, because the density grows without bound as the spread vanishes.
+    """
+
+    def hyperpenalty(groups: Points) -> Evaluation:
+        if target == "mle":
+            return _no_penalty(groups)
+        return problem.group_penalty(groups, jacobian=target == "unconstrained")
+
+    group = np.concatenate([mode.points.mean(axis=0), np.log(mode.points.std(axis=0) + 0.1)])[None]
+    for _ in range(_GROUP_ROUNDS):
+        marginal, before = _marginal(mode), mode.points
+        # The Gaussian picture of each subject holds only nearby, so neither move may trust it far.
+        move = minimise(_sum(marginal, hyperpenalty), group)[0] - group
+        group = group + move / max(abs(move).max() / _LONGEST_GROUP_STEP, 1)
+        penalty = _population(group[0])
+        guess = conditional(mode, group[0])
+        objective = _sum(problem.misfit, penalty)
+        better = objective(guess.means)[0] < objective(before)[0]
+        points, _ = minimise(
+            objective, np.where(better[:, None], guess.means, before), guess.covariance
+        )
+        mode = _describe(problem.misfit, penalty, points)
+        errors = np.sqrt(np.diagonal(mode.covariance, axis1=1, axis2=2))
+        still = (abs(points - before) < _GROUP_TOLERANCE * errors + 1e-3).all()
+        if settled := bool(still and abs(move).max() < _LONGEST_GROUP_STEP):
+            break
+    top = _describe(marginal, hyperpenalty, group)
+    return mode._replace(group=top._replace(converged=top.converged & settled))
+
+
+def _population(group: Float[np.ndarray, " two_sizes"]) -> Objective:
+    mean, log_spread = np.split(group, 2)
+
+    def penalty(points: Points) -> Evaluation:
+        gradient = (points - mean) * np.exp(-2 * log_spread)
+        return (gradient * (points - mean)).sum(axis=1) / 2, gradient
+
+    return penalty
+
+
+class Conditional(NamedTuple):
+    """The subjects given the group.
+
+    Attributes:
+        moments: The second moments of (subject - group mean) / spread.
+        logs: The log marginal likelihoods, up to a constant.
+    """
+
+    means: Points
+    covariance: Matrices
+    moments: Points
+    logs: Float[np.ndarray, " rows"]
+
+
+def conditional(mode: Mode, group: np.ndarray) -> Conditional:
+    """Take each subject's likelihood as Gaussian, and combine it with the group's distribution."""
+    mean, log_spread = np.split(group, 2)
+    spread, offset = np.exp(log_spread), mean - mode.points
+    slope = mode.gradient + np.einsum("spq,sq->sp", mode.information, offset)
+    precision = np.eye(len(mean)) + spread[:, None] * mode.information * spread
+    covariance = np.linalg.inv(precision)
+    shift = -np.einsum("spq,sq->sp", covariance, spread * slope)
+    misfit = ((mode.gradient + slope) * offset + spread * slope * shift).sum(axis=1) / 2
+    moments = shift**2 + np.diagonal(covariance, axis1=1, axis2=2)
+    logs = -misfit - np.linalg.slogdet(precision)[1] / 2
+    return Conditional(mean + spread * shift, spread[:, None] * covariance * spread, moments, logs)
+
+
+def _marginal(mode: Mode) -> Objective:
+    def misfit(groups: Points) -> Evaluation:
+        means, _, moments, logs = conditional(mode, groups[0])
+        slopes = mode.gradient + np.einsum("spq,sq->sp", mode.information, means - mode.points)
+        gradient = np.concatenate([slopes.sum(axis=0), (1 - moments).sum(axis=0)])
+        return -logs.sum()[None], gradient[None]
+
+    return misfit

@@ -1,0 +1,167 @@
+"""A study with its free parameters: the densities that every method of fitting works on."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, Int
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._parameters import with_array_leaves
+from bayes_cortex.fitting._lbfgs import Points
+from bayes_cortex.fitting._space import Free, Space, space_of
+from bayes_cortex.study._likelihood import Study
+
+Evaluation = tuple[Float[np.ndarray, " rows"], Points]
+
+
+class ZeroLikelihoodError(checks.InputError):
+    """No start gives a block any likelihood. The argument is the block's index."""
+
+
+class Problem(eqx.Module):
+    """Points have one row under complete pooling, and else one row per subject.
+
+    Attributes:
+        spread: The prior of the between-subject standard deviations, under partial pooling.
+        weights: 1 for each block that is fitted, and 0 for each that is held out.
+        smooth: Whether the likelihood may be differentiated.
+    """
+
+    study: Study
+    space: Space
+    spread: Any
+    weights: Float[Array, " blocks"]
+    pooling: str = eqx.field(static=True)
+    rows: int = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True, default=True)
+
+    @property
+    def row_of_block(self) -> Int[np.ndarray, " blocks"]:
+        return np.asarray(np.asarray(self.study.subject) % self.rows)
+
+    @property
+    def is_split(self) -> bool:
+        return self.study.mesh is not None
+
+    def on(self, mesh: Mesh | None) -> "Problem":
+        """The same, with its blocks split over devices."""
+        return dataclasses.replace(self, study=dataclasses.replace(self.study, mesh=mesh))
+
+    def values(self, points: Float[Array, "rows size"]) -> dict[str, Array]:
+        return self.space.constrain(points[0] if self.pooling == "complete" else points)
+
+    def trial_terms(self, points: Float[Array, "rows size"]) -> Float[Array, "blocks steps"]:
+        return self.study.log_likelihood(self.values(points))
+
+    def total(self, points: Float[Array, "rows size"]) -> tuple[Array, Float[Array, " blocks"]]:
+        """The log-likelihood of the fitted blocks, and that of each block."""
+        blocks = self.trial_terms(points).sum(axis=1)
+        return jnp.where(self.weights > 0, blocks, 0).sum(), blocks
+
+    def log_hyperprior(self, group: Float[Array, " two_sizes"], jacobian: bool) -> Array:
+        """The density of the group's means and log spreads, which are concatenated."""
+        mean, log_spread = jnp.split(group, 2)
+        spread: Array = (self.spread.log_prob(jnp.exp(log_spread)) + log_spread).sum()
+        return self.space.log_prior(mean, jacobian) + spread
+
+    def block_terms(self, points: Points) -> Float[np.ndarray, " blocks"]:
+        at = jnp.asarray(points, float)  # The gradient's program is compiled already.
+        return np.asarray((_likelihood(self, at)[0] if self.smooth else _total(self, at))[1], float)
+
+    def require_finite(self, points: Points) -> None:
+        for block in np.flatnonzero(
+            ~np.isfinite(self.block_terms(points)) & (np.asarray(self.weights) > 0)
+        ):
+            raise ZeroLikelihoodError(int(block))
+
+    def informed(self) -> Bool[np.ndarray, "subjects size"]:
+        """False at the entries for levels of a condition that a subject never met."""
+        table = np.ones((self.rows, len(self.space.owners)), bool)
+        for condition in self.study.conditions:
+            own, meets = (
+                np.equal(self.space.owners, condition.parameter),
+                self.study.meets(condition),
+            )
+            table[:, own] = np.repeat(meets, own.sum() // meets.shape[1], axis=1)
+        return table
+
+    def blocks_by_subject(self) -> Int[np.ndarray, "subjects most"]:
+        """Each subject's blocks, padded with -1."""
+        subject = np.asarray(self.study.subject)
+        order, counts = np.argsort(subject, kind="stable"), np.bincount(subject)
+        table = np.full((len(counts), counts.max()), -1, np.int32)
+        table[np.arange(counts.max()) < counts[:, None]] = order
+        return table
+
+    def of_subjects(self, blocks: Any) -> "Problem":
+        """The problem of the subjects in some rows of `blocks_by_subject`."""
+        chosen = jnp.where(blocks < 0, blocks[:, :1], blocks).ravel()
+        subject = jnp.repeat(jnp.arange(len(blocks), dtype=jnp.int32), blocks.shape[1])
+        return dataclasses.replace(
+            self,
+            study=self.study.of_blocks(chosen, subject),
+            weights=jnp.where(blocks.ravel() < 0, 0, self.weights[chosen]),
+            rows=1 if self.pooling == "complete" else len(blocks),
+        )
+
+    def misfit(self, points: Points) -> Evaluation:
+        """Each row's negative log-likelihood, summed in float64, and its gradient."""
+        (_, blocks), gradient = _likelihood(self, jnp.asarray(points, float))
+        blocks = np.where(np.asarray(self.weights) > 0, np.asarray(blocks, float), 0)
+        return -np.bincount(self.row_of_block, blocks, self.rows), -np.asarray(gradient, float)
+
+    def penalty(self, points: Points, jacobian: bool) -> Evaluation:
+        """Each row's negative log prior, and its gradient."""
+        return _negated(_prior(self.space, jnp.asarray(points, float), jacobian))
+
+    def group_penalty(self, groups: Points, jacobian: bool) -> Evaluation:
+        return _negated(_hyperprior(self, jnp.asarray(groups, float), jacobian))
+
+
+def problem_of(
+    study: Study, free: Free, fixed: Iterable[str], pooling: str, spread: Any
+) -> tuple[Problem, np.ndarray]:
+    """Return the problem, and the point at which a search starts."""
+    checks.one_of("pooling", pooling, "complete", "none", "partial")
+    subjects = int(np.max(study.subject)) + 1
+    if pooling == "partial" and subjects < 2:
+        raise checks.InputError("partial pooling needs two or more subjects; use complete pooling")
+    spread = dist.HalfNormal(1.0) if spread is None else spread
+    if not isinstance(spread, dist.Distribution) or spread.support(jnp.asarray(-1e-6)).any():
+        raise checks.InputError("spread must be a NumPyro distribution over positive numbers")
+    space, start = space_of(study, free, fixed)
+    rows, weights = (
+        1 if pooling == "complete" else subjects,
+        jnp.ones(len(study.subject)),
+    )
+    return Problem(study, space, with_array_leaves(spread), weights, pooling, rows), start
+
+
+_total = eqx.filter_jit(Problem.total)
+
+
+def _negated(result: tuple[Array, Array]) -> Evaluation:
+    return -np.asarray(result[0], float), -np.asarray(result[1], float)
+
+
+@eqx.filter_jit
+def _likelihood(problem: Problem, points: Array) -> Any:
+    return jax.value_and_grad(problem.total, has_aux=True)(points)
+
+
+@eqx.filter_jit
+def _prior(space: Space, points: Array, jacobian: bool) -> Any:
+    return jax.vmap(jax.value_and_grad(lambda point: space.log_prior(point, jacobian)))(points)
+
+
+@eqx.filter_jit
+def _hyperprior(problem: Problem, groups: Array, jacobian: bool) -> Any:
+    density = jax.value_and_grad(lambda group: problem.log_hyperprior(group, jacobian))
+    return jax.vmap(density)(groups)

@@ -1,0 +1,268 @@
+"""The result of a fit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core import _parameters
+from bayes_cortex.core._contract import Updater
+from bayes_cortex.engine._precision import in_precision
+from bayes_cortex.fitting import _arviz, _diagnostics, _summary
+from bayes_cortex.fitting._draws import Draws, Settings
+from bayes_cortex.fitting._labels import Labels
+from bayes_cortex.fitting._modes import Mode, find_mode
+from bayes_cortex.fitting._problem import Problem
+from bayes_cortex.fitting._space import constrain
+from bayes_cortex.study._likelihood import terms_and_means
+from bayes_cortex.study._trials import Trials
+from bayes_cortex.study.responses._report import GaussianReport
+from bayes_cortex.study.responses._response import Response
+
+_LEVEL = 0.95
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """What `bc.fit` returns. Its *estimate* is the maximum, or the mean of the draws.
+
+    Under partial pooling, a parameter `x` has a value per subject; `x_group` is the population's
+    median; and `x_spread` is the standard deviation between subjects on the unconstrained scale
+    (logit for a probability, log for a positive number).
+    """
+
+    trials: Trials
+    _settings: Settings
+    _problem: Problem
+    _starts: Float[np.ndarray, "starts rows size"]
+    _mode: Mode
+    _draws: Draws | None
+
+    @property
+    def _float64(self) -> bool:
+        return getattr(self._problem.study.model, "_float64", False)
+
+    @property
+    def method(self) -> str:
+        return self._settings.method
+
+    @property
+    def pooling(self) -> str:
+        return self._problem.pooling
+
+    @cached_property
+    @in_precision
+    def draws(self) -> dict[str, Float[np.ndarray, "chains draws ..."]]:
+        """Posterior draws by name. A point estimate counts as one draw of one chain."""
+        group = self._mode.group and self._mode.group.points[None]
+        return _summary.named(
+            self._problem, self._points, self._draws.group if self._draws else group
+        )
+
+    @cached_property
+    @in_precision
+    def parameters(self) -> dict[str, Any]:
+        """The estimates by name: floats, or arrays that begin with `trials.subjects`.
+
+        Without pooling, a level of a condition that a subject never met is NaN.
+        """
+        means = {name: value.mean(axis=(0, 1), dtype=float) for name, value in self.draws.items()}
+        for condition in self._problem.study.conditions if self.pooling == "none" else ():
+            if condition.parameter in means:
+                means[condition.parameter][~self._problem.study.meets(condition)] = np.nan
+        return {name: mean if mean.ndim else float(mean) for name, mean in means.items()}
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """The log-likelihood of all responses, at the estimate."""
+        return float(np.sum(self._at_estimate[0], dtype=float))
+
+    @property
+    @in_precision
+    def model(self) -> Updater:
+        """The model at the estimate: the group's under partial pooling, the median under none.
+
+        A parameter that depends on a condition is averaged over the levels.
+        """
+        return self.model_for()
+
+    @property
+    def response(self) -> Response:
+        """The response model that goes with `model`."""
+        study = self._problem.study
+        return _parameters.with_values(
+            study.response, study.split(self._at_levels(self._typical(), {}))[1]
+        )
+
+    @in_precision
+    def model_for(self, subject: Any = None, **levels: Any) -> Updater:
+        """The model at a subject's estimate, or at levels of conditions: `condition="easy"`."""
+        values, study = self._typical(), self._problem.study
+        if subject is not None:
+            checks.one_of("subject", subject, *self.trials.subjects)
+            if self.pooling != "complete":
+                row = self.trials.subjects.index(subject)
+                values = {name: value[row] for name, value in self._estimate().items()}
+        return _parameters.with_values(study.model, study.split(self._at_levels(values, levels))[0])
+
+    @cached_property
+    @in_precision
+    def warnings(self) -> tuple[str, ...]:
+        """Each reason not to trust this fit, as a sentence."""
+        if self._draws and self.method == "nuts":
+            found = [*_diagnostics.of_draws(self._draws, self._table)]
+        elif self._draws and self.method == "svi":
+            found = [*_diagnostics.of_losses(self._draws.statistics["loss"])]
+        else:
+            found = [*_diagnostics.of_mode(self._mode, self._labels)]
+        found += _diagnostics.of_information(self._mode, self._labels)
+        study = self._problem.study
+        if isinstance(study.response, GaussianReport) and study.response.rho is None:
+            errors = np.asarray(study.responses) - self._at_estimate[1]
+            found += _diagnostics.of_errors(np.where(study.answered, errors, np.nan))
+        return tuple(found)
+
+    def summary(self, level: float = _LEVEL) -> pd.DataFrame:
+        """One row per parameter and subject: `estimate`, `sd`, and an interval at `level`.
+
+        Draws give equal-tailed credible intervals, and NUTS adds `r_hat`, `ess_bulk` and
+        `ess_tail`. Point estimates get Wald intervals from the curvature at the maximum.
+        """
+        if not 0 < level < 1:
+            raise checks.InputError(f"level is {level}, but must lie between 0 and 1")
+        table = self._table if level == _LEVEL else self._summarise(level)
+        if self.pooling == "complete":
+            table = table.drop(columns="subject")
+        return table.set_index("parameter")
+
+    def to_frame(self) -> pd.DataFrame:
+        """The trials, with the `predicted` mean response and `log_likelihood` at the estimate."""
+        terms, predicted = (part[self.trials._places] for part in self._at_estimate)
+        return self.trials.to_frame().assign(predicted=predicted, log_likelihood=terms)
+
+    @in_precision
+    def to_arviz(self, pointwise: Literal["block", "trial"] = "block") -> Any:
+        """Return an `InferenceData` under ArviZ 0.x, or a `DataTree` under 1.x.
+
+        Args:
+            pointwise: The unit of the log-likelihood, and so what ArviZ's `loo` leaves out. Trials
+                of a block are not independent, and there is a number for each of them in each
+                draw, so the default is the block. Units without a response are left out.
+        """
+        checks.one_of("pointwise", pointwise, "block", "trial")
+        (kept, units), (answered, trials) = map(self._labels.units, (pointwise, "trial"))
+        if pointwise == "block":
+            terms = self._block_terms[..., kept]
+        else:
+            places = tuple(index[kept] for index in self.trials._places)
+            terms = self._each_draw(lambda points: _trial_terms(self._problem, points)[places])
+        groups: dict[str, dict[str, Any]] = {
+            "posterior": self.draws,
+            "log_likelihood": {"responses": terms},
+            "observed_data": {"response": self.trials._numbers("response")[answered]},
+        }
+        if self._draws and self.method == "nuts":
+            groups["sample_stats"] = self._draws.statistics
+        dims, coords = self._labels.dimensions(self.draws)
+        dims |= {"responses": [str(pointwise)], "response": ["trial"]}
+        coords |= {"trial": trials, pointwise: units}
+        return _arviz.from_groups(groups, dims, coords)
+
+    def __repr__(self) -> str:
+        table = self.summary()
+        if self.pooling == "partial":
+            table = table[table["subject"].isna()].drop(columns="subject")
+        head = (
+            f"{type(self._problem.study.model).__name__} fitted by {self.method} with "
+            f"pooling {self.pooling!r} to {self.trials}; log-likelihood {self.log_likelihood:.1f}"
+        )
+        body = table.to_string(max_rows=12, float_format="{:.4g}".format)
+        return "\n".join([head, body, *(f"Warning: {text}" for text in self.warnings)])
+
+    @property
+    def _labels(self) -> Labels:
+        return Labels(self._problem, self.trials)
+
+    @property
+    def _points(self) -> Float[np.ndarray, "chains draws rows size"]:
+        return self._draws.points if self._draws else self._mode.points[None, None]
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        return self._summarise(_LEVEL)
+
+    @in_precision
+    def _summarise(self, level: float) -> pd.DataFrame:
+        if self._draws is None:
+            return self._labels.table(_summary.of_mode(self._problem, self._mode, level))
+        return self._labels.table(_summary.of_draws(self.draws, level, self.method == "nuts"))
+
+    def _estimate(self, suffix: str = "") -> dict[str, Any]:
+        names = self._problem.space.names
+        return {name: jnp.asarray(self.parameters[name + suffix], float) for name in names}
+
+    def _at_levels(self, values: dict[str, Any], chosen: dict[str, Any]) -> dict[str, Any]:
+        conditions, values = self._problem.study.conditions, dict(values)
+        for column in chosen:
+            checks.one_of("a condition's column", column, *(x.column for x in conditions))
+        for name, column, levels in (x for x in conditions if x.parameter in values):
+            if column in chosen:
+                checks.one_of(column, chosen[column], *levels)
+                values[name] = values[name][levels.index(chosen[column])]
+                if np.isnan(values[name]).any():
+                    raise checks.InputError(f"this subject never met {column}={chosen[column]!r}")
+            else:
+                values[name] = jnp.nanmean(values[name], axis=0)
+        return values
+
+    def _typical(self) -> dict[str, Any]:
+        if self.pooling != "none":
+            return self._estimate("_group" if self.pooling == "partial" else "")
+        points = np.where(self._problem.informed(), self._points.mean(axis=(0, 1)), np.nan)
+        return constrain(self._problem.space, np.nanmedian(points, axis=0))
+
+    @cached_property
+    @in_precision
+    def _normal(self) -> Mode:
+        """The posterior's mode on the unconstrained scale, which is never at an edge."""
+        if self.method not in ("mle", "map"):
+            return self._mode
+        starts = np.stack([self._starts[0], self._mode.points])
+        return find_mode(self._problem, "unconstrained", starts)
+
+    @cached_property
+    @in_precision
+    def _at_estimate(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each trial's log-likelihood and expected response, as [blocks, steps]."""
+        terms, means = np.asarray(terms_and_means(self._problem.study, self._estimate()))
+        return terms, means
+
+    @cached_property
+    @in_precision
+    def _block_terms(self) -> Float[np.ndarray, "chains draws blocks"]:
+        return block_terms(self._problem, self._points)
+
+    def _each_draw(self, function: Any) -> np.ndarray:
+        return np.array(
+            [[function(jnp.asarray(x, float)) for x in chain] for chain in self._points]
+        )
+
+
+def block_terms(problem: Problem, points: np.ndarray) -> Float[np.ndarray, "chains draws blocks"]:
+    """Each block's log-likelihood at each draw."""
+    return np.stack([_chain_terms(problem, jnp.asarray(chain, float)) for chain in points])
+
+
+@eqx.filter_jit
+def _chain_terms(problem: Problem, chain: Array) -> Any:
+    return jax.lax.map(lambda points: problem.total(points)[1], chain)
+
+
+_trial_terms = eqx.filter_jit(Problem.trial_terms)

@@ -1,0 +1,92 @@
+"""Estimates with their uncertainty, from a mode or from draws."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import ndtri
+
+from bayes_cortex.fitting import _arviz
+from bayes_cortex.fitting._modes import Mode
+from bayes_cortex.fitting._problem import Problem
+from bayes_cortex.fitting._space import Space, constrain
+
+Statistics = dict[str, dict[str, np.ndarray]]
+
+
+def named(problem: Problem, points: np.ndarray, group: np.ndarray | None) -> dict[str, np.ndarray]:
+    """Name the quantities in `points`, [..., rows, size], and `group`, [..., 2 * size]."""
+    found: dict[str, np.ndarray] = {}
+    if group is not None:
+        mean, log_spread = np.split(group, 2, axis=-1)
+        spreads = problem.space.unflatten(np.exp(log_spread))
+        for name, value in constrain(problem.space, mean).items():
+            found |= {f"{name}_group": value, f"{name}_spread": spreads[name]}
+    own = points[..., 0, :] if problem.pooling == "complete" else points
+    return found | constrain(problem.space, own)
+
+
+def of_draws(draws: dict[str, np.ndarray], level: float, chains: bool) -> Statistics:
+    flat = np.concatenate([x.reshape(*x.shape[:2], -1) for x in draws.values()], -1, dtype=float)
+    lower, upper = np.quantile(flat, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
+    columns = {"estimate": flat.mean(axis=(0, 1)), "sd": flat.std(axis=(0, 1))}
+    columns |= {"lower": lower, "upper": upper} | (_arviz.convergence(flat) if chains else {})
+    ends = np.cumsum([x[0, 0].size for x in draws.values()])
+    return {
+        name: {
+            key: x[end - own[0, 0].size : end].reshape(own.shape[2:]) for key, x in columns.items()
+        }
+        for (name, own), end in zip(draws.items(), ends, strict=True)
+    }
+
+
+def of_mode(problem: Problem, mode: Mode, level: float) -> Statistics:
+    """Wald intervals, taken in the unconstrained space so that they stay in range."""
+    width, size = float(ndtri((1 + level) / 2)), mode.points.shape[1]
+    found: dict[str, np.ndarray] = {}
+    if mode.group is not None:
+        (mean, log_spread), covariance = np.split(mode.group.points, 2, 1), mode.group.covariance
+        error = np.sqrt(np.diag(covariance[0])[size:])
+        with np.errstate(over="ignore"):
+            spread = np.exp(log_spread[0] + np.outer([0, 0, -width, width], error))
+        spread[1] *= error
+        spreads = problem.space.unflatten(spread)
+        for name, value in _wald(problem.space, mean, covariance[:, :size, :size], width).items():
+            found |= {f"{name}_group": value[:, 0], f"{name}_spread": spreads[name]}
+    for name, value in _wald(problem.space, mode.points, mode.covariance, width).items():
+        found[name] = value[:, 0] if problem.pooling == "complete" else value
+    columns = "estimate", "sd", "lower", "upper"
+    return {name: dict(zip(columns, value, strict=True)) for name, value in found.items()}
+
+
+def _wald(
+    space: Space, points: np.ndarray, covariance: np.ndarray, width: float
+) -> dict[str, Float[np.ndarray, "4 rows ..."]]:
+    """The estimate, standard error, and lower and upper limit of each parameter."""
+    arrays = (jnp.asarray(x, float) for x in (points, np.linalg.cholesky(covariance), width))
+    found = _wald_rows(space, *arrays)
+    return {name: np.asarray(found[name]) for name in space.names}
+
+
+@eqx.filter_jit
+def _wald_rows(space: Space, points: Array, roots: Array, width: Array) -> Any:
+    def one(name: str, point: Array, root: Array) -> Array:
+        def entries(shift: Array) -> Array:
+            return space.constrain(point + (root * shift[None]).sum(axis=1))[name].ravel()
+
+        origin = jnp.zeros_like(point)
+        slopes = jax.jacfwd(entries)(origin)
+        error = jnp.linalg.norm(slopes, axis=1)
+        # Each entry's limits lie along the direction in which it changes fastest.
+        reach = width * slopes / jnp.where(error > 0, error, 1)[:, None]
+        limits = [jnp.diagonal(jax.vmap(entries)(sign * reach)) for sign in (-1, 1)]
+        return jnp.stack([entries(origin), error, *limits])
+
+    return {
+        name: jax.vmap(partial(one, name), out_axes=1)(points, roots).reshape(4, -1, *shape)
+        for name, shape in zip(space.names, space.shapes, strict=True)
+    }

@@ -1,0 +1,106 @@
+"""The posterior's maximum without derivatives, for models with hard thresholds."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import optimize
+
+from bayes_cortex.core._checks import InputError, as_generator
+from bayes_cortex.fitting._job import Found, Job
+from bayes_cortex.fitting._lbfgs import Points
+from bayes_cortex.fitting._modes import Mode
+from bayes_cortex.fitting._problem import Problem
+
+_GROUP, _GENERATIONS, _SETTLED = 16, 100, 0.01
+_WIDENINGS, _EDGE = 8, 0.05
+# Each parameter is scanned at these distances from the maximum.
+_OFFSETS = np.geomspace(1e-3, 8, 31)
+_OFFSETS = np.concatenate([-_OFFSETS[::-1], [0], _OFFSETS])
+_IMPOSSIBLE = -1e30
+
+
+@eqx.filter_jit
+def _group(problem: Problem, points: Float[Array, "group size"]) -> Any:
+    def one(point: Array) -> Array:
+        priors = (problem.space.log_prior(point, jacobian) for jacobian in (False, True))
+        return jnp.stack([problem.total(point[None])[0], *priors])
+
+    return jax.lax.map(one, points)
+
+
+def _terms(problem: Problem, points: Points) -> Float[np.ndarray, "3 points"]:
+    """The log-likelihood, and the log prior on the natural and on the unconstrained scale."""
+    padded = np.pad(points, [(0, -len(points) % _GROUP), (0, 0)], "edge")
+    groups = padded.reshape(-1, _GROUP, points.shape[1])
+    found = np.concatenate([_group(problem, jnp.asarray(x, float)) for x in groups], dtype=float)
+    return np.nan_to_num(found[: len(points)].T, nan=_IMPOSSIBLE, neginf=_IMPOSSIBLE)
+
+
+def _centred(problem: Problem, best: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Move to the middle of any plateau. Also give the posterior's precision along each axis.
+
+    The likelihood's is taken to be the same, or 0 if it is flat.
+    """
+    precisions, informative = [], []
+    for axis in np.eye(len(best)):
+        likelihood, _, prior = _terms(problem, best + _OFFSETS[:, None] * axis)
+        weights = np.exp(likelihood + prior - (likelihood + prior).max())
+        mean = np.average(_OFFSETS, weights=weights * np.gradient(_OFFSETS))
+        level = _terms(problem, (best + mean * axis)[None])[0, 0] >= likelihood[len(_OFFSETS) // 2]
+        variance = np.average(
+            (_OFFSETS - mean * level) ** 2, weights=weights * np.gradient(_OFFSETS)
+        )
+        best = best + mean * level * axis
+        precisions.append(1 / max(variance, 1e-7))
+        informative.append(np.ptp(likelihood) > 1)
+    return best, np.diag(precisions), np.diag(np.multiply(precisions, informative))
+
+
+def _evolve(
+    problem: Problem, drawn: Points, random: np.random.Generator
+) -> tuple[bool, np.ndarray]:
+    """Search the range of `drawn`, and widen it for as long as the best point is at its edge."""
+    low, high, lowest = drawn.min(axis=0), drawn.max(axis=0), np.inf
+    population = drawn[: _GROUP * drawn.shape[1]]
+    for _ in range(_WIDENINGS):
+        found = optimize.differential_evolution(
+            lambda points: -_terms(problem, points.T)[:2].sum(axis=0),
+            np.column_stack([low, high]),
+            init=population,
+            maxiter=_GENERATIONS,
+            tol=0,
+            atol=_SETTLED,
+            polish=False,
+            vectorized=True,
+            updating="deferred",
+            rng=random,
+        )
+        span = high - low
+        below, above = found.x < low + _EDGE * span, found.x > high - _EDGE * span
+        if not (below | above).any() or found.fun > lowest - 10 * _SETTLED:
+            return found.success, found.x
+        low, high, lowest = low - span * below, high + span * above, found.fun
+        population = np.vstack([found.x, random.uniform(low, high, population[1:].shape)])
+    return False, found.x
+
+
+def run(problem: Problem, job: Job) -> Found:
+    """Differential evolution for each row, from the first start and from draws of the prior."""
+    if problem.pooling == "partial":
+        raise InputError("partial pooling needs derivatives; search with pooling='none'")
+    problem, start, random = problem.on(job.mesh), job.starts[0, 0], as_generator(job.key)
+    drawn = np.vstack([start, problem.space.draw(job.key, 64 * len(start))])
+    blocks, rows = problem.blocks_by_subject(), []
+    with job.progress("searching", problem.rows) as advance:
+        for row in range(problem.rows):
+            part = problem if problem.rows == 1 else problem.of_subjects(blocks[row : row + 1])
+            settled, best = _evolve(part, drawn, random)
+            rows.append((settled, *_centred(part, best)))
+            advance(1)
+    converged, points, precision, information = map(np.array, zip(*rows, strict=True))
+    problem.require_finite(points)
+    return Found(Mode(points, precision, converged, np.zeros_like(points), information))

@@ -1,1 +1,0 @@
-"""Trials, response models, fitting and comparison, written once for every model."""

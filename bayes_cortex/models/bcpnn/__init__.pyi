@@ -1,0 +1,9 @@
+from ._bayesian import BayesianColumn as BayesianColumn
+from ._binary import BinaryColumn as BinaryColumn
+from ._networks import Attractor as Attractor
+from ._networks import Classifier as Classifier
+from ._placed import Sizes as Sizes
+from ._rules import Active as Active
+from ._rules import Incremental as Incremental
+from ._rules import Summing as Summing
+from ._tuning import fit_settings as fit_settings

@@ -1,0 +1,10 @@
+from ._column import Column as Column
+from ._explore import explore as explore
+from ._higher import HigherColumn as HigherColumn
+from ._objects import Objects as Objects
+from ._settings import Sizes as Sizes
+from ._settings import Thresholds as Thresholds
+from ._similarity import Similarity as Similarity
+from ._touches import Touches as Touches
+from ._tuning import fit_thresholds as fit_thresholds
+from ._twin import Twin as Twin

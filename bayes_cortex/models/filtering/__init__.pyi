@@ -1,0 +1,10 @@
+from ._filter import GeneralizedFilter as GeneralizedFilter
+from ._kalman import Kalman as Kalman
+from ._operators import embed as embed
+from ._operators import temporal_precision as temporal_precision
+from ._samples import Samples as Samples
+from ._scheme import DivergenceError as DivergenceError
+from ._simulate import simulate as simulate
+from ._system import Level as Level
+from ._system import System as System
+from ._tracker import tracker as tracker

@@ -1,0 +1,1 @@
+"""What several families share: dendrites, k-winners and sets of bits."""

@@ -1,0 +1,17 @@
+from ._bias import Bias as Bias
+from ._coding import PredictiveCoding as PredictiveCoding
+from ._coding_plan import CodingRegion as CodingRegion
+from ._detector import Detector as Detector
+from ._detector import detect as detect
+from ._encoders import Categories as Categories
+from ._encoders import Patterns as Patterns
+from ._encoders import Periodic as Periodic
+from ._encoders import Scalars as Scalars
+from ._memory import SequenceMemory as SequenceMemory
+from ._pooler import SpatialPooler as SpatialPooler
+from ._region import Region as Region
+from ._region import Segments as Segments
+from ._relaxed import Relaxed as Relaxed
+from ._stream import Stream as Stream
+from ._training import train as train
+from ._twin import Predictor as Predictor

@@ -1,0 +1,17 @@
+from ._audit import audit as audit
+from ._audit import calibration as calibration
+from ._checks import confusion as confusion
+from ._checks import predictive as predictive
+from ._checks import recovery as recovery
+from ._checks import subjects as subjects
+from ._fits import comparison as comparison
+from ._fits import parameter as parameter
+from ._fits import responses as responses
+from ._hierarchy import groups as groups
+from ._hierarchy import hierarchy as hierarchy
+from ._hierarchy import microcircuit as microcircuit
+from ._traces import beliefs as beliefs
+from ._traces import raster as raster
+from ._traces import states as states
+from ._traces import surprise as surprise
+from ._traces import trajectory as trajectory

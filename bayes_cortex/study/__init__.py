@@ -1,0 +1,1 @@
+"""Trials, how they become evidence, and the likelihood of their responses."""

@@ -1,0 +1,21 @@
+"""Every task and every response that has a name. A function's keywords are its flags."""
+
+from bayes_cortex.core._listing import Listing
+
+TASKS = Listing(
+    "task",
+    __package__,
+    {
+        "coin": ("_tasks:coin", "0s and 1s from a coin of unknown bias"),
+        "urn": ("_tasks:urn", "0s and 1s from one of two urns"),
+    },
+)
+RESPONSES = Listing(
+    "response",
+    __package__,
+    {
+        "report": ("responses._report:from_flags", "the belief's mean, with error"),
+        "choice": ("responses._choice:from_flags", "a softmax choice"),
+        "evidence": ("responses._evidence:OwnEvidence", "none; the observations are scored"),
+    },
+)

@@ -1,0 +1,27 @@
+"""The observations themselves, in place of a response."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._contract import Output
+from bayes_cortex.core._types import Key, Scalar
+from bayes_cortex.study.responses._response import Readings, Response, Series
+
+
+class OwnEvidence(Response):
+    """No response at all: the model is scored on how well it predicts its observations."""
+
+    def reading(self, output: Output) -> Scalar:
+        return output.surprise
+
+    def log_prob(
+        self, readings: Readings, responses: Series, answered: Bool[Array, " steps"]
+    ) -> Series:
+        return -readings
+
+    def sample(self, key: Key, readings: Readings) -> Array:
+        raise checks.InputError("'evidence' has no responses to simulate")
+
+    def mean(self, readings: Readings) -> Series:
+        return jnp.full_like(readings, jnp.nan)

@@ -1,0 +1,31 @@
+"""A user's own model and response, as the manual has them."""
+
+import jax
+import jax.numpy as jnp
+
+import bayes_cortex as bc
+
+
+class Delta(bc.Updater):
+    rate: float = bc.parameter("unit_interval", free=True)
+
+    def init(self, key):
+        return jnp.full(2, 0.5)
+
+    def step(self, probs, symbol):
+        after = probs + self.rate * (jax.nn.one_hot(symbol, 2) - probs)
+        return after, bc.Output(bc.Categorical(after, values=[0, 1]), -jnp.log(probs[symbol]))
+
+
+class StudentReport(bc.Response):
+    sigma: float = bc.parameter("positive", default=0.1)
+    df: float = bc.parameter("positive", default=5)
+
+    def log_prob(self, readings, responses, answered):
+        return jax.scipy.stats.t.logpdf(responses, self.df, readings, self.sigma)
+
+    def sample(self, key, readings):
+        return readings + self.sigma * jax.random.t(key, self.df, readings.shape)
+
+
+model, response = Delta(0.2), StudentReport()
