@@ -15,8 +15,10 @@ from tests.catalogue import CASES
 STEPS = 6
 # Gradients have a stricter test below, and forecasts need each model's outcomes.
 OF_ANY_MODEL = [x for x in conformance.CHECKS if x.__name__ not in ("forecast", "gradients")]
-# Each class that a saved file may hold, with its fields. A new class adds a line.
-RELEASED = set((Path(__file__).parent / "saved/format-1/classes.txt").read_text().splitlines())
+# Each class that a saved file may hold, with its fields. A new class adds a line to the last list,
+# and so do new fields, which also need a migration.
+LISTS = (Path(__file__).parent / "saved").glob("*/classes.txt")
+RELEASED = {line for file in LISTS for line in file.read_text().splitlines()}
 
 
 @pytest.fixture(params=CASES, scope="module")

@@ -84,6 +84,26 @@ def require_distribution(name: str, value: Numbers) -> None:
     require(f"the sum of {name}", totals, good, "must be 1; divide by the sum")
 
 
+def require_covariance(name: str, value: Numbers, definite: bool = False) -> None:
+    """Require symmetric, positive semidefinite matrices, whatever the scale of each variable."""
+    if is_traced(value):
+        return
+    matrix = np.asarray(value, float)
+    require(name, matrix, np.isfinite(matrix), "must be finite")
+    sound = matrix.ndim >= 2 and matrix.shape[-1] == matrix.shape[-2]
+    if sound:
+        variances = np.diagonal(matrix, axis1=-2, axis2=-1)
+        scales = np.sqrt(abs(variances))
+        products = scales[..., None] * scales[..., None, :]
+        scaled = matrix / np.where(products > 0, products, 1)
+        least = np.linalg.eigvalsh(scaled).min(initial=1)
+        sound = np.allclose(scaled, scaled.mT, 0, 1e-5) and not matrix[products == 0].any()
+        sound = sound and (least > 0 if definite else least >= -1e-5)
+    if not sound:
+        kind = "definite" if definite else "semidefinite"
+        raise InputError(f"{name} must be symmetric and positive {kind}")
+
+
 def indices(name: str, value: Numbers, size: int, kind: str) -> Int[Array, "..."]:
     """Convert whole numbers in [0, size). JAX itself would clamp any other without a word."""
     value = numeric(name, value)

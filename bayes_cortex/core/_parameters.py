@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
 import equinox as eqx
 import jax
@@ -13,7 +13,10 @@ from jaxtyping import Array, Float
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._types import Numbers, Tree
 
-Support = Literal["real", "positive", "nonnegative", "unit_interval", "correlation", "simplex"]
+Support = Literal[
+    "real", "positive", "nonnegative", "unit_interval", "correlation", "simplex", "covariance"
+]
+Prior = tuple[float, float] | Literal["data"] | None
 Model = TypeVar("Model")
 
 _RULES: dict[Support, tuple[Any, str]] = {
@@ -25,18 +28,23 @@ _RULES: dict[Support, tuple[Any, str]] = {
 }
 
 
-def parameter(support: Support = "real", *, free: bool = False, **options: Any) -> Any:
+def parameter(
+    support: Support = "real", *, free: bool = False, prior: Prior = None, **options: Any
+) -> Any:
     """Declare a field of a model as a parameter.
 
     Args:
         support: The values it may take. They are checked when the model is built, and give
             `fit` its constraint and default prior.
         free: Whether `fit` frees it when it is not told what to free.
+        prior: For a number without a unit: the mean and standard deviation of its default prior,
+            which is then normal on the unconstrained scale. "data" asks for a prior on the data's
+            own scale even in a binary task.
         **options: Passed to `equinox.field`, such as `default`.
     """
-    checks.one_of("support", support, *_RULES, "simplex")
+    checks.one_of("support", support, *get_args(Support))
     options.setdefault("converter", _floating)
-    return eqx.field(metadata={"support": support, "free": free}, **options)
+    return eqx.field(metadata={"support": support, "free": free, "prior": prior}, **options)
 
 
 def _floating(value: Any) -> Any:
@@ -49,6 +57,8 @@ def require_support(name: str, value: Numbers, support: Support) -> None:
         return
     if support == "simplex":
         checks.require_distribution(name, value)
+    elif support == "covariance":
+        checks.require_covariance(name, value)
     else:
         test, rule = _RULES[support]
         for leaf in jax.tree.leaves(value):
@@ -70,6 +80,7 @@ class Leaf(NamedTuple):
     value: Float[Array, "..."]
     support: Support
     free: bool
+    prior: Prior = None
 
 
 def dotted(path: tuple[Any, ...]) -> str:
@@ -98,7 +109,7 @@ def parameters_of(model: Tree) -> dict[str, Leaf]:
             else:
                 node = node[key.key if isinstance(key, jax.tree_util.DictKey) else key.idx]
         support, free = declared.get("support", "real"), declared.get("free", False)
-        found[dotted(path)] = Leaf(jnp.asarray(value), support, free)
+        found[dotted(path)] = Leaf(jnp.asarray(value), support, free, declared.get("prior"))
     return found
 
 

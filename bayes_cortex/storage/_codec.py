@@ -17,6 +17,7 @@ import numpy as np
 from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.storage import _foreign as foreign
+from bayes_cortex.storage._migrations import FROM_FORMAT_1
 
 _ROOT = __name__.partition(".")[0]
 # The packages whose classes are saved under each family's name. These names are part of the format.
@@ -127,8 +128,8 @@ class Encoder:
 
 
 class Decoder:
-    def __init__(self, arrays: dict[str, np.ndarray]) -> None:
-        self._arrays = arrays
+    def __init__(self, arrays: dict[str, np.ndarray], version: int) -> None:
+        self._arrays, self._version = arrays, version
         self._seen: list[Any] = []
 
     def __call__(self, node: Any, like: Any, place: str = "") -> Any:
@@ -187,10 +188,6 @@ class Decoder:
         kind: Any = _class_of(like) if name.startswith("user.") else _own_class(name)
         if name.startswith("user.") and kind.__name__ != name.rpartition(".")[2]:
             raise _needs_template(name.rpartition(".")[2], place)
-        if set(_declared(kind) or fields) != set(fields):
-            raise InputError(
-                f"its {name} has the fields {list(fields)!r:.200}, not {_declared(kind)}"
-            )
         # A model is a template for a fit too, and so for whatever holds it.
         matches = _class_of(like) is kind
         values = {
@@ -199,6 +196,12 @@ class Decoder:
             )
             for key, node in fields.items()
         }
+        if self._version == 1 and name in FROM_FORMAT_1:
+            values = FROM_FORMAT_1[name](values)
+        if set(_declared(kind) or values) != set(values):
+            raise InputError(
+                f"its {name} has the fields {list(values)!r:.200}, not {_declared(kind)}"
+            )
         if issubclass(kind, tuple):
             return kind(**values)
         made = object.__new__(kind)

@@ -13,7 +13,7 @@ from bayes_cortex.core._checks import InputError
 from bayes_cortex.storage._codec import Decoder, Encoder
 from bayes_cortex.storage._files import as_path, replacing
 
-_FORMAT, _VERSION = "bayes-cortex", 1
+_FORMAT, _VERSION = "bayes-cortex", 2
 _LONGEST_HEADER = 100_000_000
 
 
@@ -45,9 +45,9 @@ def _metadata(data: bytes) -> dict[str, str]:
     metadata: dict[str, str] = json.loads(data[8 : 8 + length]).get("__metadata__") or {}
     if metadata.get("format") != _FORMAT:
         raise InputError("it was not written by bc.save")
-    if int(metadata["version"]) != _VERSION:
+    if not 1 <= int(metadata["version"]) <= _VERSION:
         raise InputError(
-            f"it has format {int(metadata['version'])}, and this release reads {_VERSION}; "
+            f"it has format {int(metadata['version'])}, and this release reads 1 to {_VERSION}; "
             "upgrade bayes-cortex if the file is newer"
         )
     return metadata
@@ -62,7 +62,7 @@ def from_bytes(data: bytes, like: Any = None) -> Any:
             raise InputError(f"it is truncated or damaged ({error})") from None
         if _digest(metadata["structure"], arrays) != metadata["sha256"]:
             raise InputError("it was altered after it was saved: its checksum does not match")
-        return Decoder(arrays)(json.loads(metadata["structure"]), like)
+        return Decoder(arrays, int(metadata["version"]))(json.loads(metadata["structure"]), like)
     except InputError:
         raise
     except Exception as error:  # Whatever bytes it holds, the caller gets one kind of error.

@@ -93,7 +93,7 @@ def signed(structure, version="1"):
         (SAMPLE.replace(b"1.5", b"2.5"), "altered"),
         (b"\x80\x04pickle", "not written by bc.save"),
         (safetensors.numpy.save({"x": np.ones(1)}), "not written by bc.save"),
-        (signed(None, "2"), "format 2.*upgrade"),
+        (signed(None, "3"), "format 3.*upgrade"),
         (signed({"object": ["this.Zen", {}]}), "'this.Zen', which this release does not know"),
         (signed({"object": ["updating.DeltaRule", {}]}), "has the fields"),
         (signed({"foreign": ["numpyro.Path", {"dict": []}]}), "damaged"),
