@@ -44,7 +44,7 @@ from .study._trials import Trials as Trials
 from .study.responses._choice import SoftmaxChoice as SoftmaxChoice
 from .study.responses._report import GaussianReport as GaussianReport
 from .study.responses._response import Response as Response
-from .tables._format import ReadWarning as ReadWarning
+from .study.rules._options import ReadWarning as ReadWarning
 from .tables._read import read_trials as read_trials
 
 __version__: str

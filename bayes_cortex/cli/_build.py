@@ -25,12 +25,23 @@ _SOFTNESS = 0.25
 def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
     for text in (text for text in texts or () if "=" not in text):
         raise bc.InputError(f"--{flag} is {text!r}, but must be NAME=COLUMN")
-    return {text.partition("=")[0].strip(): text.partition("=")[2] for text in texts or ()}
+    pairs: dict[str, str] = {}
+    for name, _, column in (text.partition("=") for text in texts or ()):
+        if pairs.setdefault(name.strip(), column) != column:
+            raise bc.InputError(f"--{flag} gives {name.strip()} two columns; choose one")
+    return pairs
 
 
-def format_of(source: Source) -> Format:
-    options: dict[str, Any] = vars(source) | {"one": tuple(source.one or ())}
-    return Format(options.pop("file"), _pairs("column", options.pop("column")), **options)
+def format_of(source: Source, task: str | None = None, judge_responses: bool = True) -> Format:
+    options: dict[str, Any] = dict(vars(source))
+    where: dict[str, list[str]] = {}
+    for text in options.pop("where") or ():
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise bc.InputError(f"--where is {text!r}, but must be COLUMN=VALUE or COLUMN!=VALUE")
+        where.setdefault(name, []).append(value)
+    file, columns = options.pop("file"), _pairs("column", options.pop("column"))
+    return Format(file, task, columns, where=where, judge_responses=judge_responses, **options)
 
 
 def devices(flag: str | None) -> str | int | None:
@@ -85,8 +96,9 @@ def task(setup: Setup, trials: bc.Trials | None) -> tuple[Any, Brief]:
     return _with_flags(TASKS, setup.task, flags, trials) or (trials, Brief())
 
 
-def load(source: Source, setup: Setup) -> tuple[bc.Trials, Brief]:
-    return task(setup, trials_in(format_of(source)))
+def load(source: Source, setup: Setup, response: str | None) -> tuple[bc.Trials, Brief]:
+    judged = response != "evidence" and not is_own(response)
+    return task(setup, trials_in(format_of(source, setup.task, judged))[0])
 
 
 def updater(name: str, brief: Brief, setup: Setup, given: Values | None = None) -> bc.Updater:

@@ -18,7 +18,7 @@ def fit(
     source: Source, setup: Setup, name: str, how: Fitting, as_json: bool, save: Path | None
 ) -> None:
     _build.refuse_to_overwrite([source.file], [save] if save else [])
-    trials, brief = _build.load(source, setup)
+    trials, brief = _build.load(source, setup, how.response)
     model = _build.updater(name, brief, setup)
     result = _build.fit(model, trials, how, *_build.conditions(how, trials, [model]))
     (_report.print_json if as_json else _report.print_fit)(result)
@@ -36,7 +36,7 @@ def compare(
     folds: int,
     out: Path,
 ) -> None:
-    trials, brief = _build.load(source, setup)
+    trials, brief = _build.load(source, setup, how.response)
     several = Pooling.NONE if how.method == "search" else Pooling.PARTIAL
     pooling = how.pooling or (several if trials.subjects[1:] else Pooling.COMPLETE)
     how = dataclasses.replace(how, method=how.method or "nuts", pooling=pooling)

@@ -69,6 +69,13 @@ class Source:
         Literal["day-first", "month-first"] | None,
         option("File", "How a stream's dates are written."),
     ] = None
+    missing: Annotated[
+        list[str] | None,
+        option("File", "A code for a missed response, such as -1; or COLUMN=CODE."),
+    ] = None
+    where: Annotated[
+        list[str] | None, option("File", "Keep only rows with COLUMN=VALUE, or COLUMN!=VALUE.")
+    ] = None
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,9 @@ from bayes_cortex.study._tasks import seen_by
 from bayes_cortex.study.responses._named import as_response
 from bayes_cortex.tables._arrays import Member, open_arrays
 from bayes_cortex.tables._parts import Job, partial_of, write_parts
-from bayes_cortex.tables._series import CHUNK, Series, is_stream
+from bayes_cortex.tables._read import trials_in
+from bayes_cortex.tables._series import Series, is_stream
+from bayes_cortex.tables._written import rows_as_written
 
 Parts = Iterator[tuple[pd.DataFrame, Any]]
 _STEPS = 2**16
@@ -131,8 +133,12 @@ def run(
         elif (saved or name == "filter" or is_own(name)) and is_stream(_build.format_of(source)):
             job = _over_stream(source, runner(Brief()).more)
         else:
-            trials, brief = _build.load(dataclasses.replace(source, scale=source.scale or 1), setup)
-            job = _over_trials(trials, runner(brief))
+            judged = response not in (None, "evidence") and not is_own(response)
+            how = _build.format_of(source, setup.task, judged)
+            trials, read = trials_in(how)
+            table = rows_as_written(how, read, trials._frame)
+            trials, brief = _build.task(setup, trials)
+            job = _over_trials(trials, table, runner(brief))
         if response and trials is None:
             raise bc.InputError("--response needs a table of trials")
         options = repr(
@@ -195,17 +201,17 @@ def _over_stream(source: Source, more: Callable[[np.ndarray, Any], Any]) -> Job:
     series = Series(_build.format_of(source))
 
     def parts(done: int, carry: Any) -> Parts:
-        for table in islice(series, done, None):
-            columns, carry = more(table["value"].to_numpy(), carry)
+        for values, table in islice(series.with_cells(), done, None):
+            columns, carry = more(values, carry)
             yield _beside(table, columns, source.file), carry
 
-    return Job(math.ceil(series.rows / CHUNK), parts)
+    return Job(series.parts, parts)
 
 
-def _over_trials(trials: bc.Trials, runner: Runner) -> Job:
+def _over_trials(trials: bc.Trials, table: pd.DataFrame, runner: Runner) -> Job:
     """A part is a run of rows that holds whole blocks, so that the rows keep their order."""
     observations, observed = jax.device_get(lay_out(runner.model, seen_by(runner.model, trials)))
-    (block, step), table = trials._places, trials.to_frame()
+    block, step = trials._places
     extra = _predicted(runner.model, trials, runner) if runner.response else {}
     most, ends = min(max(_STEPS // trials._rows.shape[1], 1), runner.most_sequences), [0]
     reach = np.maximum.accumulate(trials._rows.max(axis=1)[block])

@@ -123,6 +123,6 @@ def fit(
 def _of_every_process(own: Trials) -> Trials:
     parts = [from_bytes(data) for data in from_every_process(to_bytes(own))]
     frame = pd.concat([part._frame for part in parts], ignore_index=True)
-    trials = Trials.from_frame(frame, source="the trials of all processes")
+    trials = Trials._of(frame, "the trials of all processes", own._kind)
     evidence = jax.tree.map(lambda *rows: np.concatenate(rows), *(x._evidence for x in parts))
     return dataclasses.replace(trials, _evidence=evidence)

@@ -8,4 +8,6 @@ from typing import Any
 
 Fields = dict[str, Any]
 
-FROM_FORMAT_1: dict[str, Callable[[Fields], Fields]] = {}
+FROM_FORMAT_1: dict[str, Callable[[Fields], Fields]] = {
+    "inference.Trials": lambda fields: fields | {"_kind": None},
+}

@@ -58,8 +58,7 @@ def simulate(
     shown, _ = design_of(model, design, (subjects, blocks, trials), hazard, design_key)
     study = study_of(model, shown, as_response(response), np.zeros(len(shown)), by)
     drawn = trial_samples(study, checked_values(study, shown, parameters or {}), response_key)
-    result = Trials.from_frame(shown.to_frame().assign(response=np.asarray(drawn)[shown._places]))
-    return result if shown._evidence is None else result.with_evidence(shown._evidence)
+    return shown._with(response=np.asarray(drawn)[shown._places])
 
 
 def design_of(
@@ -73,7 +72,7 @@ def design_of(
             f"{type(model).__name__} has no world; pass one, or trials, as the second argument"
         )
     if not isinstance(design, World):
-        return as_trials(design), False
+        return as_trials(design, judge_responses=False), False
     sizes = tuple(map(checks.count, ("subjects", "blocks", "trials"), shape))
     limits.fits(100 * math.prod(sizes), "this study")
     return _draw_design(design, sizes, own_hazard if hazard is None else hazard, key), True
@@ -87,6 +86,6 @@ def _draw_design(world: World, shape: tuple[int, ...], hazard: Numbers, key: Key
     labels = np.array([f"s{i:0{len(str(shape[0]))}}" for i in range(shape[0] + 1)])
     columns: dict[str, Any] = {"subject": labels[subject], "block": block, "trial": trial}
     if not isinstance(seen, Evidence):
-        return Trials.from_frame(pd.DataFrame(columns | {"observation": seen, "state": states}))
+        return Trials._of(pd.DataFrame(columns | {"observation": seen, "state": states}))
     columns |= {"observation": seen.symbol, "state": states, "action": seen.action}
-    return Trials.from_frame(pd.DataFrame(columns)).with_evidence(seen)
+    return Trials._of(pd.DataFrame(columns)).with_evidence(seen)

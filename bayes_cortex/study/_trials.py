@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import itemgetter
 from os import PathLike
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -18,9 +19,14 @@ from jaxtyping import Bool, Float, Int
 
 from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._checks import EntryError, InputError
-from bayes_cortex.core._steps import as_arrays, leading_shape
+from bayes_cortex.core._steps import leading_shape
 from bayes_cortex.core._types import Numbers, Tree
 from bayes_cortex.engine._ragged import stacked
+from bayes_cortex.study import _arrays
+from bayes_cortex.study.rules._options import KEYS, Rules
+from bayes_cortex.study.rules._text import distinct, text_of, without_zeros
+from bayes_cortex.study.rules._tidy import tidy
+from bayes_cortex.study.rules._values import narrowed
 
 COLUMNS = ("subject", "block", "trial", "observation", "response")
 
@@ -36,50 +42,70 @@ class Trials:
     | `trial` | Gives the order within a block | The order of the rows |
     | `observation` | What was seen; empty if nothing was | Required |
     | `response` | Given after the observation; empty if none was | Required to fit |
+    | `rt` | The time taken; empty if there is none | |
 
-    Other columns are kept.
+    Other columns are kept. A bandit has `choice` and `outcome` for `observation` and `response`.
     """
 
     _frame: pd.DataFrame
     _source: str
     _evidence: Tree = None
+    _kind: str | None = None
 
     @classmethod
-    def from_frame(cls, frame: pd.DataFrame, *, source: str = "trials") -> Trials:
-        """Check a DataFrame. Errors name `source`, and the row by its index."""
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        source: str = "trials",
+        task: str | None = None,
+        columns: Mapping[str, str | None] | None = None,
+        decimal: Literal[".", ","] | None = None,
+        one: Any = (),
+        scale: float | None = None,
+        duplicates: Literal["first", "last", "keep"] | None = None,
+        missing: Any = (),
+        where: Mapping[str, Any] | None = None,
+    ) -> Trials:
+        """Read a DataFrame by the rules and options of `bc.read_trials`.
+
+        Errors name `source`, and the row by its index, or by its position if that is ambiguous.
+        """
         if not isinstance(frame, pd.DataFrame):
             raise InputError(f"trials must be a pandas DataFrame, but is {frame!r:.60}")
-        if frame.columns.has_duplicates:
-            name = frame.columns[frame.columns.duplicated()][0]
-            raise InputError(f"{source}: there are two columns named {name!r}")
-        trials = cls(frame.copy(), source)
-        table = trials._frame
-        trials._require("observation")
+        how = Rules(
+            source, task, columns or {}, decimal, one, scale, duplicates, missing, where or {}
+        )
+        return cls._of(tidy(how, frame).table, source, how.kind)
+
+    @classmethod
+    def _of(cls, frame: pd.DataFrame, source: str = "trials", kind: str | None = None) -> Trials:
+        """From a table that has our names and holds values, such as one that we made."""
+        trials = cls(frame.copy(), source, None, kind)
+        table, how = trials._frame, Rules(source, kind)
         if table.empty:
             raise InputError(f"{source}: there are no trials")
-        for name in ("subject", "block", "trial"):
-            if name in table and table[name].isna().any():
-                raise trials._error(int(table[name].isna().argmax()), name, "is empty")
-        for name in ("trial", "observation", "response"):
-            if name in table:
-                values = trials._numbers(name)
-                whole = np.array_equal(values, np.round(values)) and abs(values).max() < 2**53
-                table[name] = values.astype(np.int64) if whole else values
-        for name in ("subject", "block"):
-            if name not in table:
-                table[name] = 1
+        for name in (x for x in KEYS if x in table and table[x].isna().any()):
+            raise trials._error(int(table[name].isna().argmax()), name, "is empty")
+        for name in (x for x in ("trial", *how.measures) if x in table and x not in how.labelled):
+            table[name] = narrowed(trials._numbers(name))
+        for name in (x for x in KEYS[:2] if x not in table):
+            table[name] = 1
         if "trial" not in table:
             table["trial"] = trials._grouped().cumcount().to_numpy() + 1
-        repeated = table.duplicated(["subject", "block", "trial"]).to_numpy()
+        repeated = table.duplicated(list(KEYS)).to_numpy()
         if repeated.any():
             row = int(repeated.argmax())
             cause = f"repeats trial {table['trial'].iloc[row]} of the same subject and block"
             raise trials._error(row, "trial", cause)
-        order = [
-            *(name for name in COLUMNS if name in table),
-            *table.columns.drop(list(COLUMNS), "ignore"),
-        ]
-        return cls(table[order], source)
+        ours = (*KEYS, "choice", "outcome") if kind == "bandit" else COLUMNS
+        order = [*(x for x in ours if x in table), *(x for x in table if x not in ours)]
+        return cls(table[order], source, None, kind)
+
+    def _with(self, **columns: Any) -> Trials:
+        """The same trials and evidence, with these columns' values."""
+        made = Trials._of(self._frame.assign(**columns), self._source, self._kind)
+        return replace(self, _frame=made._frame)
 
     @classmethod
     def from_sequences(
@@ -92,14 +118,22 @@ class Trials:
     ) -> Trials:
         """Make a block of each sequence, whatever kind of observation it holds.
 
-        The column `observation` is then only a summary: the sum of a step's first array.
+        The column `observation` is then only a summary: the sum of a step's first array. A masked
+        step is unobserved, and a masked response is none. Pandas objects are matched by labels.
 
         Args:
             sequences: As in `bc.run_batch`, as is `observed`.
             responses: A row for each sequence, with NaN where there is none.
             subjects: A label for each sequence. The default is one subject.
         """
-        together, steps = stacked(sequences, None, observed)
+        subjects = _arrays.matched("subjects", subjects, _arrays.labels_of(sequences))
+        responses = _arrays.matched_rows("responses", responses, sequences)
+        responses = _arrays.unmasked("responses", responses)
+        observed = _arrays.unmasked(
+            "observed", _arrays.matched_rows("observed", observed, sequences)
+        )
+        sequences = _arrays.rows_of(sequences)
+        together, steps = stacked(_arrays.unmasked("sequences", sequences), None, observed)
         real = np.ones(steps.shape, bool) if steps.mask is None else np.asarray(steps.mask)
         evidence, (block, trial) = (
             jax.tree.map(lambda x: np.asarray(x)[real], together),
@@ -109,28 +143,41 @@ class Trials:
         first = first.reshape(len(first), math.prod(first.shape[1:]))
         seen = ~np.isnan(first).all(axis=1)
         seen &= True if steps.observed is None else np.asarray(steps.observed)[real]
+        listed = type(sequences) in (list, tuple)
+        if any(isinstance(x, np.ma.MaskedArray) for x in jax.tree.leaves(sequences)):
+            for index in range(len(real)):
+                own = sequences[index] if listed else jax.tree.map(itemgetter(index), sequences)
+                if (gaps := _arrays.masked_steps(own)) is not None:
+                    seen[block == index] &= ~gaps
         summary = np.where(seen, np.where(np.isfinite(first), first, 0).sum(axis=1), np.nan)
         columns = {"block": block + 1, "trial": trial + 1, "observation": summary}
         if subjects is not None:
             if np.shape(subjects) != (len(real),):
                 raise InputError(f"subjects needs one label for each of {len(real)} sequences")
+            if np.ma.is_masked(subjects):
+                raise InputError("subjects is masked, but each sequence needs a label")
             columns["subject"] = np.asarray(subjects)[block]
         if responses is not None:
             if [np.shape(row) for row in responses] != [(n,) for n in real.sum(axis=1)]:
                 raise InputError("responses needs a row for each sequence, with one for each step")
             columns["response"] = np.concatenate(list(responses))
-        return cls.from_frame(pd.DataFrame(columns)).with_evidence(evidence)
+        return cls._of(pd.DataFrame(columns)).with_evidence(evidence)
 
     def with_evidence(self, evidence: Tree) -> Trials:
         """Give models `evidence`, with one entry per row, in place of the observation column.
 
         This carries likelihoods or actions: see `bc.Evidence` and `bc.tasks.urn_evidence`.
+        A masked row is unobserved. A pandas object is matched to the index of `to_frame()`.
         """
-        evidence = as_arrays(evidence)
+        given = jax.tree.map(lambda x: _arrays.matched("evidence", x, self._frame.index), evidence)
+        evidence = _arrays.own_copy(_arrays.unmasked("evidence", given))
         (rows,) = leading_shape(evidence, 1)
         if rows != len(self):
             raise InputError(f"evidence has {rows} rows, but there are {len(self)} trials")
-        return replace(self, _evidence=evidence)
+        frame, seen = self._frame, self._measures[0]
+        if (gaps := _arrays.masked_steps(given)) is not None:
+            frame = frame.assign(**{seen: frame[seen].mask(gaps)})
+        return replace(self, _frame=frame, _evidence=evidence)
 
     def to_frame(self) -> pd.DataFrame:
         return self._frame.copy()
@@ -152,6 +199,11 @@ class Trials:
         return (
             f"Trials({len(self)} trials, {len(self._rows)} blocks, {len(self.subjects)} subjects)"
         )
+
+    @property
+    def _measures(self) -> tuple[str, str]:
+        """The columns for what was seen and what was done."""
+        return Rules(self._source, self._kind).measures
 
     def _grouped(self) -> Any:
         return self._frame.groupby(["subject", "block"], sort=False, observed=True)
@@ -182,12 +234,38 @@ class Trials:
     @cached_property
     def _scored_blocks(self) -> Bool[np.ndarray, " blocks"]:
         """Whether each block has a response."""
-        return np.bincount(self._places[0], ~np.isnan(self._numbers("response"))) > 0
+        self._require(done := self._measures[1])
+        return np.bincount(self._places[0], self._frame[done].notna().to_numpy()) > 0
+
+    def _codes(self, *columns: str) -> tuple[list[Float[np.ndarray, " rows"]], list[Any]]:
+        """Each column's places among the labels, with NaN for gaps; and those labels, sorted.
+
+        Labels that are numbers come first, by value. 1, 1.0 and "1" are one label.
+        """
+        labels: dict[str, Any] = {}
+        found = []
+        for column in columns:
+            self._require(column)
+            places, kinds = distinct(self._frame[column])
+            words = [without_zeros(text_of(kind)) for kind in kinds]
+            labels = {word: kind for word, kind in zip(words, kinds, strict=True) if word} | labels
+            found.append((places, words))
+        order = {word: place for place, word in enumerate(sorted(labels, key=_by_value))}
+        codes = [np.array([order.get(x, np.nan) for x in words], float)[at] for at, words in found]
+        return codes, [labels[word] for word in order]
 
     def _observations(self) -> tuple[Tree, Numbers]:
-        """What models see at each row, and which rows were observed, if not all."""
-        column = self._frame["observation"].to_numpy()
-        observed = ~np.isnan(column)
+        """What models see at each row, and which rows were observed, if not all.
+
+        Symbols are codes, shared with any responses. A bandit's rows are (arm's code, outcome).
+        """
+        if self._kind == "bandit":
+            column = np.stack([self._codes("choice")[0][0], self._numbers("outcome")], axis=1)
+        elif self._kind == "symbols":
+            column = self._codes(*(x for x in self._measures if x in self._frame))[0][0]
+        else:
+            column = self._frame["observation"].to_numpy()
+        observed = ~np.isnan(column).reshape(len(self), -1).any(axis=1)
         seen = column if self._evidence is None else self._evidence
         return seen, None if observed.all() else observed
 
@@ -234,26 +312,34 @@ class Trials:
         except EntryError as error:
             if not error.position:
                 raise
-            column = ({"observations": "observation"} | columns).get(error.name, error.name)
+            column = ({"observations": self._measures[0]} | columns).get(error.name, error.name)
             raise self._error(error.position[0], column, error.cause) from None
 
 
-def as_trials(trials: Any) -> Trials:
+def _by_value(word: str) -> tuple[float, str]:
+    return float(word) if re.fullmatch(r"[-+]?\d+(\.\d+)?", word) else math.inf, word
+
+
+def as_trials(trials: Any, judge_responses: bool = True) -> Trials:
     if isinstance(trials, Trials):
         return trials
     if isinstance(trials, str | PathLike):
         raise InputError(f"trials is a file's name; pass bc.read_trials({str(trials)!r})")
-    return (
-        Trials.from_frame(trials)
-        if isinstance(trials, pd.DataFrame)
-        else Trials.from_sequences(trials)
-    )
+    if not isinstance(trials, pd.DataFrame):
+        return Trials.from_sequences(trials)
+    try:
+        return Trials._of(tidy(Rules("trials", judge_responses=judge_responses), trials).table)
+    except InputError as error:
+        hint = "; bc.Trials.from_frame takes these options" * ("in Python" in str(error))
+        raise InputError(f"{error}{hint}") from None
 
 
 def scored(given: Any, response: Any) -> tuple[Trials, Any]:
     """Without responses, each observation counts as one, and its own evidence is scored."""
-    trials = as_trials(given)
-    if response != "evidence" and (response is not None or "response" in trials._frame):
+    ours = type(response).__module__.partition(".")[0] in ("builtins", "bayes_cortex")
+    trials = as_trials(given, ours and response != "evidence")
+    seen, done = trials._measures
+    if response != "evidence" and (response is not None or done in trials._frame):
         return trials, response
-    frame = trials._frame.assign(response=trials._frame["observation"])
+    frame = trials._frame.assign(response=trials._frame[seen])
     return replace(trials, _frame=frame), "evidence"

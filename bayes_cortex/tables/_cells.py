@@ -1,8 +1,7 @@
-"""A file's header and rows, as text. Every command and `read_trials` come through here."""
+"""A file's header and rows, as cells. Every command and `read_trials` come through here."""
 
 import csv
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
@@ -10,39 +9,46 @@ from typing import Any
 import pandas as pd
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.study.rules._header import folded
+from bayes_cortex.study.rules._text import INVISIBLE, clean, each
 from bayes_cortex.tables._encoding import encoding_of
 from bayes_cortex.tables._format import Format
 from bayes_cortex.tables._workbook import HEADER_ROWS, Row, sheet_rows
 
 _DELIMITERS, _LONGEST_LOOK = ",;\t|", 100_000
 _MEASUREMENTS = "observation", "response", "value"
-_INVISIBLE = " \t\r\n\x1a\xa0\u200b\u202f\u3000\ufeff"
 _ROW_NAME = re.compile(r'\s*"\d+"')
 # What `write_csv` puts before text that a spreadsheet would run.
 _GUARD = re.compile(r"^'(?=[=+\-@])")
 
 
-def _clean(cell: str) -> str:
-    cell = cell.strip(_INVISIBLE)
-    cell = _GUARD.sub("", cell) if cell[:1] == "'" else cell
-    return cell if cell.isascii() else unicodedata.normalize("NFC", cell)
+def _clean(cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return cell
+    cell = clean(cell)
+    return _GUARD.sub("", cell) if cell[:1] == "'" else cell
 
 
-def _plain(cells: list[str]) -> set[str]:
-    return {_clean(cell).strip("\"' ").lower() for cell in cells}
+def _plain(cells: list[Any]) -> set[str]:
+    return {folded(_clean(cell)) for cell in cells}
+
+
+def _has_content(cells: list[Any]) -> bool:
+    return any(not isinstance(cell, str) or cell.strip(INVISIBLE) for cell in cells)
 
 
 class Cells:
-    """The rows below the first line that names the first of `names`. Those match in any case."""
+    """The rows below the first line that names the first of `names`. Those match in any case.
 
-    def __init__(self, how: Format, names: Sequence[str]) -> None:
-        self._how, self.delimiter, self._warned = how, ",", False
+    A line with all the names of one of `others` is a header too, of some other kind of table.
+    """
+
+    def __init__(self, how: Format, names: Sequence[str], *others: set[str]) -> None:
+        self._how, self.delimiter, self._warned, self._others = how, ",", False, others
         for name in how.columns:
             checks.one_of("a column to map", name, *names)
-        self._names = {_clean(str(how.columns.get(name, name))).lower(): name for name in names}
-        self._key = _clean(str(how.columns.get(names[0], names[0]))).lower()
-        if len(self._names) < len(names):
-            raise how.error(f"two of {list(names)} would be the same column; map each to its own")
+        self._names = {folded(how.columns.get(name) or name): name for name in names}
+        self._key, self._first = folded(how.columns.get(names[0]) or names[0]), names[0]
         try:
             if how.path.exists() and not how.path.is_file():
                 raise how.error("is not an ordinary file")
@@ -55,16 +61,21 @@ class Cells:
             self._encoding = None if start == b"PK\x03\x04" else encoding_of(how)
         except OSError as error:
             raise how.error(f"cannot be read: {error.strerror}") from None
+        if how.sheet and self._encoding:
+            how.warn("--sheet has no effect, as this is not a workbook")
+        if how.encoding and not self._encoding:
+            how.warn("--encoding has no effect on a workbook")
 
-    def _is_header(self, cells: list[str]) -> bool:
-        return self._key in _plain(cells)
+    def _is_header(self, cells: list[Any]) -> bool:
+        found = _plain(cells)
+        return self._key in found or any(names <= found for names in self._others)
 
     def _no_header(self, start: str | None) -> checks.InputError:
         if start is None:
             return self._how.error("the file is empty")
         return self._how.error(
             f"there is no column {self._key!r}; the file begins {start[:80]!r}; pass "
-            f"--column {self._names[self._key]}=NAME (in Python, columns=)"
+            f"--column {self._first}=NAME (in Python, columns=)"
         )
 
     def _known(self, cells: list[str]) -> int:
@@ -116,18 +127,21 @@ class Cells:
                     if ended:
                         raise self._how.error("a quote is never closed", first + last + 1)
                     line = first + reader.line_num
-                    if any("\n" in x and self.delimiter in x.partition("\n")[2] for x in cells):
+                    spans = reader.line_num > last + 1
+                    if spans and any(self.delimiter in x.partition("\n")[2] for x in cells):
                         self._how.warn(f"one quoted cell spans lines, up to row {line}")
-                    yield line, [""] * (named and not last) + cells
+                    yield line, ["", *cells] if named and not last else cells
                     last = reader.line_num
             except csv.Error as error:
                 raise self._how.error(str(error), first + reader.line_num) from None
 
     def _filled(self, rows: Iterator[Row], header: list[str]) -> Iterator[Row]:
         """Pass over empty rows. With only measurements in the table, one may be a missing step."""
-        bare, empty, doubted = set(header) <= set(_MEASUREMENTS), 0, 0
+        names = {self._names.get(name, name) for name in _plain(header)}
+        bare, empty, doubted = names <= set(_MEASUREMENTS), 0, 0
         for line, cells in rows:
-            if any(cells) or (bare and cells == [""] and len(header) == 1 and self._encoding):
+            lone = bare and len(cells) == len(header) == 1 and self._encoding
+            if lone or (cells and str(cells[0]).strip(INVISIBLE)) or _has_content(cells):
                 doubted = doubted or empty
                 yield line, cells
             else:
@@ -138,46 +152,35 @@ class Cells:
                 f"left out empty rows, first row {doubted}; if they are missing steps, write NA"
             )
 
-    def _header(self, cells: list[str]) -> list[str]:
-        cells = [_clean(cell.strip("\"' ")) for cell in cells]
-        cells[0] = "" if cells[0] == "Unnamed: 0" else cells[0]
-        while not cells[-1]:
-            cells.pop()
-        for name, given in self._how.columns.items():
-            if _clean(str(given)).lower() not in map(str.lower, cells):
-                raise self._how.error(
-                    f"there is no column {given!r} for {name}; it has {cells!s:.300}"
-                )
-        taken = self._names.values()
-        return [
-            self._names.get(cell.lower(), f"{cell}_original" if cell.lower() in taken else cell)
-            for cell in cells
-        ]
+    def _header(self, cells: list[Any]) -> list[str]:
+        header = [_clean(str(_clean(cell)).strip("\"' ")) for cell in cells]
+        header[0] = "" if header[0] == "Unnamed: 0" else header[0]
+        while not header[-1]:
+            header.pop()
+        return header
 
     def chunks(self, size: int | None = None) -> Iterator[pd.DataFrame]:
-        """At least one table of text, indexed by line. An unnamed index column is left out."""
-        source = self._text_rows() if self._encoding else sheet_rows(self._how, self._is_header)
-        rows, start = ((line, list(map(_clean, raw))) for line, raw in source), None
-        for cells in islice((cells for _, cells in rows if any(cells)), HEADER_ROWS):
-            start = start or ",".join(cells)
+        """At least one table of cells, indexed by line. An unnamed index column is left out."""
+        rows = self._text_rows() if self._encoding else sheet_rows(self._how, self._is_header)
+        start = None
+        for cells in islice((cells for _, cells in rows if _has_content(cells)), HEADER_ROWS):
+            start = start or ",".join(map(str, cells))
             if self._is_header(cells):
                 break
         else:
             raise self._no_header(start)
         header, skipped = self._header(cells), None
         names = [name or f"column_{index + 1}" for index, name in enumerate(header)]
-        for name in (name for name in self._names.values() if names.count(name) > 1):
-            raise self._how.error(f"there are two columns named {name!r}")
-        filled = self._filled(rows, header)
+        filled, width = self._filled(rows, header), len(names)
         while (part := dict(islice(filled, size))) or skipped is None:
-            for line, cells in part.items():
-                if any(cells[len(names) :]) or (len(cells) < len(names) and self._encoding):
-                    raise self._how.error(
-                        f"there are {len(cells)} cells, but the header has {len(names)}", line
-                    )
-                cells[:] = (cells + [""] * (len(names) - len(cells)))[: len(names)]
-            table = pd.DataFrame(list(part.values()), list(part), names, dtype=object)
+            for line, cells in (row for row in part.items() if len(row[1]) != width):
+                if _has_content(cells[width:]) or (len(cells) < width and self._encoding):
+                    cause = f"there are {len(cells)} cells, but the header has {width}"
+                    raise self._how.error(cause, line)
+                cells[:] = (cells + [""] * (width - len(cells)))[:width]
+            raw = pd.DataFrame(list(part.values()), list(part), range(width), dtype=object)
+            table = pd.concat([each(_clean, raw[x]) for x in raw], axis=1).set_axis(names, axis=1)
             if skipped is None:
-                first = table.iloc[:, 0]
+                first = map(str, table.iloc[:, 0])
                 skipped = int(not header[0] and all(x.isdigit() or not x for x in first))
             yield table.iloc[:, skipped:]

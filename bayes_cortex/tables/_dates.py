@@ -5,12 +5,14 @@ import warnings
 
 import pandas as pd
 
-from bayes_cortex.tables._format import Format, option
+from bayes_cortex.study.rules._options import option
+from bayes_cortex.tables._format import Format
 
 _EITHER = re.compile(r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?\d{2,4}(?!\d)")
 _ANY_ORDER = re.compile(r"\d\d-\d\d-\d\d(?!\d)")
 _DATE = re.compile(r"\d+[./-] ?\w+[./-] ?\d+|[A-Za-z]{3}.*\d{4}|^\d{8}T")
 _ZONE = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|[-+]\d\d:?(?:\d\d)?)$")
+_FINE = re.compile(r"^\d{4}-.*:\d\d\.\d{7}")  # Finer than the microseconds that we write.
 
 
 class Dates:
@@ -63,4 +65,4 @@ class Dates:
             cause += "and give a time zone as an offset, such as +01:00"
             raise self._how.error(cause, row, "timestamp")
         text = times.dt.strftime("%Y-%m-%d %H:%M:%S.%f").str.removesuffix(".000000")
-        return times, text.mask(cells.str.contains(_ZONE), cells)
+        return times, text.mask(cells.str.contains(_ZONE) | cells.str.contains(_FINE), cells)

@@ -5,7 +5,8 @@ import re
 
 from charset_normalizer import from_bytes
 
-from bayes_cortex.tables._format import Format, option
+from bayes_cortex.study.rules._options import option
+from bayes_cortex.tables._format import Format
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

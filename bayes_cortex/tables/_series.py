@@ -10,12 +10,18 @@ import numpy as np
 import pandas as pd
 
 from bayes_cortex.core._checks import InputError
+from bayes_cortex.study.rules._header import renamed
+from bayes_cortex.study.rules._numbers import Spelling
+from bayes_cortex.study.rules._rows import selected
+from bayes_cortex.study.rules._text import each
+from bayes_cortex.study.rules._values import holding
 from bayes_cortex.tables._cells import Cells
 from bayes_cortex.tables._dates import Dates
 from bayes_cortex.tables._format import Format
-from bayes_cortex.tables._numbers import Spelling
+from bayes_cortex.tables._written import as_written
 
 CHUNK = 8192
+_NAMES = "value", "timestamp"
 
 
 def _position(cell: str) -> float:
@@ -49,20 +55,41 @@ class Series:
     """Rows with numbers or NaN in the column `value`. The whole file is checked first."""
 
     def __init__(self, how: Format) -> None:
-        self._how, self._cells = how, Cells(how, ("value", "timestamp"))
+        self._how, self._cells = how, Cells(how, _NAMES)
         self._spelling, self._dates, self.rows = Spelling(how), Dates(how), 0
-        for table in self._cells.chunks(CHUNK):
-            self.rows += len(table)
+        self.parts = 0
+        for name in (x for x in ("one", "scale", "duplicates") if getattr(how, x)):
+            how.warn(f"--{name} has no effect on a stream")
+        for table in self._chunks():
+            self.rows, self.parts = self.rows + len(table), self.parts + 1
             self._spelling.notice(table["value"].unique())
             if "timestamp" in table:
                 self._dates.notice(table["timestamp"])
         if not self.rows:
-            raise how.error("there are no rows below the header")
+            raise how.error(
+                "there are no rows below the header" + " that meet --where" * bool(how.where)
+            )
+        if how.dates and not self._dates.are_dates:
+            how.warn("--dates has no effect, as no column 'timestamp' holds dates")
         self._check_order()
+
+    def _chunks(self) -> Iterator[pd.DataFrame]:
+        how = self._how
+        for cells in self._cells.chunks(CHUNK):
+            table = cells.set_axis(renamed(how, cells.columns, _NAMES), axis=1)
+            table = table[selected(how, cells, whole=False)].copy()
+            gaps = holding(
+                table["value"], how.codes("missing", None) + how.codes("missing", "value")
+            )
+            table["value"] = table["value"].mask(gaps, "")
+            if "timestamp" in table:
+                table["timestamp"] = each(str, table["timestamp"])
+            if len(table):
+                yield table
 
     def _check_order(self) -> None:
         last, forward, back, first = np.nan, 0, 0, None
-        for table, times in self._timed():
+        for table, times, _ in self._timed():
             moves, last = np.diff(times, prepend=last), times[-1]
             forward, back = forward + (moves > 0).sum(), back + (moves < 0).sum()
             first = first or next(iter(table.index[moves < 0]), None)
@@ -75,12 +102,14 @@ class Series:
                 f"time runs back {back} times, first at row {first}; the file's order is kept"
             )
 
-    def _timed(self) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
+    def _timed(self) -> Iterator[tuple[pd.DataFrame, np.ndarray, pd.Series]]:
         numbered = None
-        for table in self._cells.chunks(CHUNK):
+        for table in self._chunks():
+            written = table["value"]
             values, text = self._spelling.read(table["value"], self._cells.delimiter)
             for row in table.index[text | (values.abs() > 1e38)][:1]:
                 cause = f"{table['value'][row]!r:.40} is not a number within 1e38 of 0"
+                cause += "; if it marks a gap, pass --missing CODE"
                 raise self._how.error(cause, row, "value")
             table, times = table.assign(value=values), np.full(len(table), np.nan)
             if "timestamp" in table and self._dates.are_dates:
@@ -93,7 +122,12 @@ class Series:
                     cause = "there is no time here; remove rows that are not measurements"
                     raise self._how.error(cause, row, "timestamp")
                 times = table["timestamp"].map(_position).to_numpy(float)
-            yield table, times
+            yield table, times, written
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
-        return (table for table, _ in self._timed())
+        return (table for table, *_ in self._timed())
+
+    def with_cells(self) -> Iterator[tuple[np.ndarray, pd.DataFrame]]:
+        """Each chunk's values, and its rows with the values' own digits."""
+        for table, _, cells in self._timed():
+            yield table["value"].to_numpy(), table.assign(value=as_written(table["value"], cells))

@@ -1,5 +1,6 @@
-"""The cells of an Excel workbook, as the text that a CSV would hold."""
+"""The cells of an Excel workbook, as text and numbers."""
 
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
@@ -8,13 +9,15 @@ from typing import Any
 
 from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._checks import InputError
-from bayes_cortex.tables._format import Format, option
+from bayes_cortex.study.rules._options import option
+from bayes_cortex.study.rules._text import Number
+from bayes_cortex.tables._format import Format
 
-Row = tuple[int, list[str]]
+Row = tuple[int, list[Any]]
 HEADER_ROWS = 200
 
 
-def sheet_rows(how: Format, is_header: Callable[[list[str]], bool]) -> Iterator[Row]:
+def sheet_rows(how: Format, is_header: Callable[[list[Any]], bool]) -> Iterator[Row]:
     """The rows of the one sheet that has a header, or else of the first."""
     import openpyxl
 
@@ -57,11 +60,19 @@ def _rows(how: Format, books: list[Any], name: str) -> Iterator[Row]:
         for value, formula in zip(values, formulas, strict=True):
             if value.value is None and formula.data_type == "f" and value.data_type == "n":
                 raise how.error("a formula has no stored result; open and save it in Excel", line)
-        yield line, list(map(_text, values))
+        yield line, list(map(_content, values))
 
 
-def _text(cell: Any) -> str:
-    """A number that Excel shows as 007 is that code."""
-    if type(cell.value) is int and set(cell.number_format) == {"0"}:
-        return str(cell.value).zfill(len(cell.number_format))
-    return "" if cell.value is None else str(cell.value)
+def _content(cell: Any) -> str | Number:
+    """A number keeps its value. As a label it is what Excel shows: 007, 1.10 or 55%."""
+    value = cell.value
+    if type(value) not in (int, float):
+        return "" if value is None else str(value)
+    form, text = cell.number_format or "", str(value)
+    if "%" in re.sub(r'"[^"]*"|\\.', "", form):  # A quoted sign does not multiply by 100.
+        text = f"{100 * value:.13g}%"
+    elif type(value) is int and set(form) == {"0"}:
+        text = text.zfill(len(form))
+    elif re.fullmatch(r"0\.0+", form) and float(fixed := f"{value:.{len(form) - 2}f}") == value:
+        text = fixed
+    return Number(value, text)

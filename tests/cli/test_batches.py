@@ -128,7 +128,6 @@ def test_a_checkpoint_does_not_adopt_other_rows(tmp_path):
 
 def test_a_saved_model_runs_over_a_stream_in_parts(command, monkeypatch):
     monkeypatch.setattr("bayes_cortex.tables._series.CHUNK", 25)
-    monkeypatch.setattr(_running, "CHUNK", 25)
     bc.save("model", model := bc.DeltaRule(0.1))
     pd.DataFrame({"value": SYMBOLS[0]}).to_csv("in.csv", index=False)
     assert command("run in.csv --load model --out out.csv")[0] == 0

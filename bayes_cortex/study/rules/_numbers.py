@@ -4,10 +4,15 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Real
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from bayes_cortex.tables._format import Format, option
+from bayes_cortex.study.rules._options import Rules, option
+from bayes_cortex.study.rules._text import Number, distinct, is_numeric, text_of
 
 # Among numbers, more words mean a missing value than among words.
 BLANK = frozenset({"", "na", "nan", "n/a", "#n/a", "<na>"})
@@ -22,10 +27,17 @@ _FORMS = {
     mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}(\{other}\d{{3}})+)(\{mark}\d*)?")
     for mark, other in _OTHER.items()
 }
+# Most cells are like this, with a point that cannot separate thousands.
+_DECIMAL = re.compile(r"-?(0\.\d+|\d+\.(\d\d?|\d{4,}))", re.ASCII)
 
 
-def _readings(cell: str) -> dict[str, float]:
+def _readings(given: Any) -> dict[str, float]:
     """The cell's value under each decimal mark that it can be read with."""
+    if not isinstance(given, str) and isinstance(given, Number | Real | Decimal | np.bool_):
+        return dict.fromkeys(_OTHER, float(given.value if isinstance(given, Number) else given))
+    cell = text_of(given)
+    if _DECIMAL.fullmatch(cell):
+        return {".": float(cell)}
     plain = _SPACED.sub(
         "", unicodedata.normalize("NFKC", cell).lower().replace("\N{MINUS SIGN}", "-")
     )
@@ -42,42 +54,41 @@ def _readings(cell: str) -> dict[str, float]:
     }
 
 
-def is_word(cell: str) -> bool:
+def is_word(cell: Any) -> bool:
     return not _readings(cell)
 
 
-def code(cell: str) -> str:
-    """One spelling for a word or a number that stands for an option: 2.0 is 2."""
-    return re.sub(r"^([-+]?\d+)[.,]0+$", r"\1", cell.casefold()).removeprefix("+")
-
-
 class Spelling:
-    """Reads 1,234 or 1.234 by the decimal mark of the file's other numbers."""
+    """Reads 1,234 or 1.234 by the decimal mark of the table's other numbers."""
 
-    def __init__(self, how: Format) -> None:
+    def __init__(self, how: Rules) -> None:
         self._how = how
         self._marks: set[str] = set()
 
-    def notice(self, cells: Iterable[str]) -> None:
+    def notice(self, cells: Iterable[Any]) -> None:
         for found in map(_readings, cells):
             self._marks.update(found if len(found) == 1 else ())
 
     def read(self, cells: pd.Series, delimiter: str) -> tuple[pd.Series, pd.Series]:
         """The values, with NaN where a cell is missing or is no number; and which are no number."""
+        if is_numeric(cells):
+            numbers = pd.Series(cells.to_numpy(float, na_value=np.nan), cells.index)
+            return numbers, pd.Series(False, cells.index)
         marks = {self._how.decimal} if self._how.decimal else self._marks
-        values = {}
-        for cell in cells.unique():
+        (places, kinds), values = distinct(cells), []
+        for place, cell in enumerate(kinds):
             found = _readings(cell)
             if self._how.decimal:
                 found = {mark: x for mark, x in found.items() if mark in marks}
             elif len(found) == 2 and found["."] != found[","] and not math.isnan(found["."]):
                 usual = {"."} if "," not in cell and delimiter != ";" else set()
                 if len(marks or usual) != 1:
-                    cause = f"{cell!r} is {found['.']:g} or {found[',']:g}; " + option(
-                        "decimal", ". or ,"
-                    )
-                    raise self._how.error(cause, (cells == cell).idxmax(), str(cells.name))
+                    cause = f"{cell!r} is {found['.']:g} or {found[',']:g}; "
+                    row = cells.index[np.argmax(places == place)]
+                    raise self._how.error(cause + option("decimal", ". or ,"), row, str(cells.name))
                 found = {mark: found[mark] for mark in marks or usual}
-            values[cell] = next(iter(found.values()), None)
-        text = cells.isin([cell for cell, value in values.items() if value is None])
-        return cells.map(values).astype(float), text
+            values.append(next(iter(found.values()), None))
+        text = np.array([value is None for value in values], bool)
+        return pd.Series(np.array(values, float)[places], cells.index), pd.Series(
+            text[places], cells.index
+        )

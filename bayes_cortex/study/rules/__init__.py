@@ -1,0 +1,1 @@
+"""How a table of cells becomes trials. Files and DataFrames share these rules."""

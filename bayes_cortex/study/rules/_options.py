@@ -1,0 +1,112 @@
+"""The options that settle what a table leaves open."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.study.rules._text import text_of
+
+KEYS = ("subject", "block", "trial")
+KINDS = ("gaussian", "symbols", "bandit")
+BINARY = ("coin", "urn")
+_CODED = ("observation", "response", "choice", "outcome", "rt", "value")
+
+
+class ReadWarning(UserWarning):
+    """A table was read, but with a guess or an omission that its owner should know of."""
+
+
+def option(name: str, value: str) -> str:
+    """How to set an option, in both places that have it."""
+    return f"pass --{name} {value} (in Python, {name}{'s' * (name == 'column')}=)"
+
+
+def texts(given: Any) -> tuple[str, ...]:
+    """One value or several, as text."""
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    return tuple(map(text_of, given if several else [given]))
+
+
+def rows_in_brief(rows: pd.Index) -> str:
+    more = f" and {len(rows) - 5} more" * (len(rows) > 5)
+    return f"row {', '.join(map(str, rows[:5]))}{more}"
+
+
+@dataclass(frozen=True)
+class Rules:
+    """See `read_trials`.
+
+    Attributes:
+        source: What errors call the table.
+        judge_responses: False where responses are not used, or are for a user's own `Response`.
+    """
+
+    source: Any
+    task: str | None = None
+    columns: Mapping[str, Any] = field(default_factory=dict)
+    decimal: str | None = None
+    one: Any = ()
+    scale: float | None = None
+    duplicates: str | None = None
+    missing: Any = ()
+    where: Mapping[str, Any] = field(default_factory=dict)
+    judge_responses: bool = True
+
+    def __post_init__(self) -> None:
+        checks.one_of("task", self.task, None, *BINARY, *KINDS)
+        checks.one_of("decimal", self.decimal, None, ".", ",")
+        checks.one_of("duplicates", self.duplicates, None, "first", "last", "keep")
+        if self.scale is not None:
+            scale = checks.numeric("scale", self.scale)
+            checks.require_shape("scale", scale, (), "one number")
+            checks.require("scale", scale, 0 < scale < float("inf"), "must be finite and above 0")
+        for name, like in ("columns", {"response": "slider"}), ("where", {"phase": "test"}):
+            if not isinstance(getattr(self, name), Mapping):
+                raise checks.InputError(f"{name} must be like {like}: {getattr(self, name)!r}")
+        for name in ("one", "missing"):
+            given = getattr(self, name)
+            if isinstance(given, Mapping):
+                given = [f"{column}={x}" for column in given for x in texts(given[column])]
+            object.__setattr__(self, name, () if given is None else texts(given))
+        if self.one and self.task in ("gaussian", "symbols"):
+            raise checks.InputError(f"--task {self.task} has no --one: it keeps values as they are")
+        if self.scale not in (None, 1) and self.labelled:
+            raise checks.InputError(f"--task {self.task} has no --scale: its responses are labels")
+
+    @property
+    def kind(self) -> str | None:
+        return self.task if self.task in KINDS else None
+
+    @property
+    def measures(self) -> tuple[str, str]:
+        """The columns for what was seen and what was done."""
+        return ("outcome", "choice") if self.task == "bandit" else ("observation", "response")
+
+    @property
+    def labelled(self) -> tuple[str, ...]:
+        """The measures that hold labels, not numbers."""
+        return {"symbols": self.measures, "bandit": ("choice",)}.get(self.task or "", ())
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.measures, *KEYS, "rt")
+
+    def codes(self, name: str, column: str | None) -> list[str]:
+        """Those of `one` or `missing` that are given as COLUMN=CODE; or with None, the others."""
+        found = []
+        for text in getattr(self, name):
+            owner, equals, rest = text.partition("=")
+            pair = (owner, rest) if equals and owner in _CODED else (None, text)
+            found += [pair[1].strip()] * (pair[0] == column)
+        return found
+
+    def error(self, cause: str, row: object = None, column: str | None = None) -> checks.InputError:
+        place = f", row {row}" * (row is not None) + f", column {column!r}" * (column is not None)
+        return checks.InputError(f"{self.source}{place}: {cause}")
+
+    def warn(self, text: str) -> None:
+        warnings.warn(f"{self.source}: {text}", ReadWarning, stacklevel=2)
