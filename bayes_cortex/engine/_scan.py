@@ -123,10 +123,12 @@ class Batch(eqx.Module):
 
         if remat:
             return sweep(states, inputs)
-        outline = jax.eval_shape(sweep, states, inputs)[1]
+        # The outline and the run share one trace.
+        whole: Callable[[Tree, Tree], tuple[Tree, Tree]] = jax.jit(sweep, inline=True)
+        outline = jax.eval_shape(whole, states, inputs)[1]
         sizes = [x.size * x.dtype.itemsize for x in jax.tree.leaves((inputs, outline))]
         if sum(sizes) < _LARGE_BYTES:
-            return sweep(states, inputs)
+            return whole(states, inputs)
         width = min(max(_CHUNK_BYTES * math.prod(steps.shape) // max(sizes), 1), steps.shape[1])
         chunks, rest = divmod(steps.shape[1], width)
 
