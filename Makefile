@@ -7,6 +7,8 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.has-test
 	$(BIN)/bayes-cortex demo --out demo
 
+# The compiler allocates all the time, and is a little faster on huge pages. Only glibc reads this.
+test: export GLIBC_TUNABLES ?= glibc.malloc.hugetlb=1:glibc.malloc.top_pad=67108864
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
 

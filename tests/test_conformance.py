@@ -22,9 +22,9 @@ RELEASED = {line for file in LISTS for line in file.read_text().splitlines()}
 
 
 @pytest.fixture(params=CASES, scope="module")
-def case(request):
+def case(request, free_programs):
     yield CASES[request.param]
-    jax.clear_caches()
+    free_programs()
 
 
 def observe(case, steps=STEPS, seed=0):
@@ -102,10 +102,13 @@ def test_gradients_equal_finite_differences(case, float64):
 
 def test_one_compilation_per_shape_and_no_implicit_promotion(case, compilations):
     def work(value, seed):
-        model, observations = case.build(value), observe(case, 9, seed)
+        # The batch has the shape of the contract's own, so the compiler has its program already.
+        models = [case.build(each) for each in (0.1, value, 0.6)]
+        observations = observe(case, seed=seed)
+        ragged = [cut(observations, slice(length)) for length in (3, STEPS, 2 + seed)]
         with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-            bc.run_batch(model, [observations, cut(observations, slice(2 + seed))])
-        bc.run(model, observe(case, seed=seed))
+            bc.run_batch(models, ragged)
+        bc.run(models[1], observations)
 
     work(0.3, 0)
     assert compilations

@@ -16,9 +16,9 @@ COLLECTIVE = re.compile("all-reduce|all-gather|all-to-all|collective-|reduce-sca
 
 
 @pytest.fixture(params=FAMILIES, scope="module")
-def case(request):
+def case(request, free_programs):
     yield CASES[FAMILIES[request.param]]
-    jax.clear_caches()
+    free_programs()
 
 
 def stacked(case, size):
