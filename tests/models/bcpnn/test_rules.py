@@ -102,7 +102,8 @@ def test_both_forms_have_the_gradient_of_the_equations(float64):
         by_the_equations(B.Incremental(0.2 + x, 0.05), pre, post)[1].sum() for x in (1e-6, -1e-6)
     )
     for sparse in (False, True):
-        np.testing.assert_allclose(jax.grad(total)(0.2, sparse), (above - below) / 2e-6, 1e-6)
+        slope = jax.jit(jax.grad(total), static_argnums=1)(0.2, sparse)
+        np.testing.assert_allclose(slope, (above - below) / 2e-6, 1e-6)
 
 
 def test_traces_converge_track_a_change_and_fade_to_weights_of_one():

@@ -24,12 +24,13 @@ def follow(model, machine, seed, **options):
     touches = bc.tasks.touches(
         column.objects, steps=8, sensors=column.columns, seed=seed, **options
     )
-    state = model.init(jax.random.key(0))
+    state, touches = model.init(jax.random.key(0)), jax.device_get(touches)
     for time in range(8):
         touch = touches.touches[0, time]
         state, output = step(model, state, touch)
         machine.step(np.atleast_1d(touch.features), np.atleast_2d(touch.movements))
-        found = cells(column, getattr(state, "column", state))
+        # On the host: NumPy would hand `argwhere` to JAX, which compiles it for every count.
+        found, output = jax.device_get((cells(column, getattr(state, "column", state)), output))
         for name, expected in machine.cells().items():
             assert set(map(tuple, np.argwhere(found[name]).tolist())) == expected, (name, time)
         assert set(np.flatnonzero(output.active)) == machine.active

@@ -1,6 +1,7 @@
 """Random small trees, and brute force over them in float64."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -63,10 +64,10 @@ def assignments(tree, prior, likelihood, pool=False):
     where = places(tree)
 
     def expand(node, group):
-        for c in np.flatnonzero(node.groups[group]):
-            p = 1 if pool else node.groups[group, c]
+        for c in np.flatnonzero(node.groups[group]).tolist():
+            p = 1 if pool else node.groups.item(group, c)
             if not node.children:
-                p *= likelihood[where[id(node)][1], c]
+                p *= likelihood.item(where[id(node)][1], c)
             below = (
                 list(expand(child, node.coincidences[c, i]))
                 for i, child in enumerate(node.children)
@@ -75,9 +76,9 @@ def assignments(tree, prior, likelihood, pool=False):
                 states = {where[id(node)]: (group, c)}
                 for part, _ in parts:
                     states |= part
-                yield states, p * np.prod([q for _, q in parts])
+                yield states, p * math.prod(q for _, q in parts)
 
-    return [(states, prior[g] * p) for g in range(len(prior)) for states, p in expand(tree, g)]
+    return [(states, prior.item(g) * p) for g in range(len(prior)) for states, p in expand(tree, g)]
 
 
 def forward(tree, prior, likelihoods, restarts):
@@ -108,7 +109,7 @@ def forward(tree, prior, likelihoods, restarts):
                 states = {place: (group, c)}
                 for part, _ in parts:
                     states |= part
-                yield states, row[c] * np.prod([q for _, q in parts])
+                yield states, row[c] * math.prod(q for _, q in parts)
 
     belief, top = {(): 1.0}, where[id(tree)][0]
     for likelihood, restart in zip(likelihoods, restarts, strict=True):
@@ -128,7 +129,8 @@ def forward(tree, prior, likelihoods, restarts):
 
 def marginal(joint, place, part, size, combine=sum):
     """`part` is 0 for groups, and 1 for coincidences."""
-    values = np.array(
-        [combine([0, *(p for s, p in joint if s[place][part] == i)]) for i in range(size)]
-    )
+    terms = [[0] for _ in range(size)]
+    for states, p in joint:
+        terms[states[place][part]].append(p)
+    values = np.array(list(map(combine, terms)))
     return values / (values.sum() or 1)

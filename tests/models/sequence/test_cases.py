@@ -41,6 +41,7 @@ def test_a_cycle_is_learned_for_good_with_boosting_on():
     assert not bursting[1500:].any()
 
 
+@pytest.mark.usefixtures("optimised")  # The next test reuses its program.
 def test_a_repeated_pattern_settles():
     first = feed([3])
     second = feed([3], first.state)
@@ -49,6 +50,7 @@ def test_a_repeated_pattern_settles():
     assert eqx.tree_equal(SMALL.cells(first.state), SMALL.cells(second.state))
 
 
+@pytest.mark.usefixtures("optimised")
 def test_noise_fills_a_fixed_pool_and_well_used_segments_survive():
     state = learned = feed(np.arange(5)).state
     for seed in range(100):
@@ -72,6 +74,7 @@ def test_learning_off_changes_no_synapse_and_a_reset_cuts_the_context():
     assert flagged.bursting.tolist() == [0, 1, 0]
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_memory_comes_close_to_its_twin_on_the_high_order_task():
     task = bc.tasks.high_order(6000, seed=1)
     trace = bc.run(S.SequenceMemory(task.encoder), task.stream)

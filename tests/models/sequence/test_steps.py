@@ -50,25 +50,26 @@ def synapses_of(pool, slots):
     return found
 
 
+@eqx.filter_jit
+def step(model, state, symbol):
+    state, output = model.step(state, symbol)
+    return state, output, [model.cells(state, level) for level in range(2)]
+
+
 @pytest.mark.parametrize("weights", [None, WEIGHTS])
 def test_a_hierarchy(weights):
     model = stack(weights and S.Bias(*weights))
-    state = model.init(jax.random.key(0))
+    state = eqx.filter_jit(model.init)(jax.random.key(0))
     regions = [reference.Region(layer) for layer in model._layers]
     pooler = reference.Pooler(model.regions[1].pooler, state.poolers[1].permanences)
 
-    @eqx.filter_jit
-    def step(state, symbol):
-        state = model.step(state, symbol)[0]
-        return state, [model.cells(state, level) for level in range(2)]
-
-    stream = symbols(250, 0)
+    stream, codes = symbols(250, 0), np.asarray(model.encoder.codes)
     for time, symbol in enumerate(stream):
-        state, cells = step(state, np.asarray(symbol))
-        regions[0].step(model.encoder.codes[symbol].tolist(), regions[1].axons(), time)
+        state, _, cells = step(model, state, np.asarray(symbol))
+        regions[0].step(codes[symbol].tolist(), regions[1].axons(), time)
         sent = [regions[0].output(cell, weights) for cell in itertools.product(range(30), range(6))]
         regions[1].step(pooler.step({row: x for row, x in enumerate(sent) if x}), None, time)
-        for region, found in zip(regions, cells, strict=True):
+        for region, found in zip(regions, jax.device_get(cells), strict=True):
             lateral = region.forecasts[-1]
             expected = region.active[-1], lateral[0], set().union(*lateral), region.fed[-1]
             for name, wanted in zip(
@@ -86,13 +87,14 @@ def test_a_hierarchy(weights):
                 }
     assert any(regions[0].fed)
 
-    hard = bc.run(model.learning(False), stream[:40], state=model.reset(state))
+    frozen, last, hard = model.learning(False), model.reset(state), []
+    for symbol in stream[:40]:
+        last, output, cells = step(frozen, last, np.asarray(symbol))
+        hard.append(output)
     relaxed = bc.run(S.Relaxed(model, state, temperature=0), stream[:40])
-    np.testing.assert_array_equal(relaxed.predicted, hard.predicted)
-    np.testing.assert_array_equal(
-        relaxed.state.cells[1].active, model.cells(hard.state, 1)["active"]
-    )
-    np.testing.assert_allclose(relaxed.surprise, hard.surprise, atol=1e-6)
+    np.testing.assert_array_equal(relaxed.predicted, [x.predicted for x in hard])
+    np.testing.assert_array_equal(relaxed.state.cells[1].active, cells[1]["active"])
+    np.testing.assert_allclose(relaxed.surprise, [x.surprise for x in hard], atol=1e-6)
 
 
 @pytest.mark.parametrize(
