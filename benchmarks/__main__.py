@@ -15,6 +15,7 @@ BENCHMARKS = {
     "gradient": "speed.gradient",
     "reference-fits": "papers.reference_fits",
     "humans": "papers.humans",
+    "invariance": "invariance",
     "recovery": "papers.recovery",
     "nuts": "speed.nuts",
     "demo": "speed.demo",

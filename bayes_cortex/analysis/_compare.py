@@ -21,6 +21,8 @@ from bayes_cortex.fitting import _arviz
 from bayes_cortex.fitting._diagnostics import FitWarning, of_losses
 from bayes_cortex.fitting._draws import Draws
 from bayes_cortex.fitting._job import Job
+from bayes_cortex.fitting._modes import Mode
+from bayes_cortex.fitting._problem import Problem
 from bayes_cortex.fitting._result import Fit, block_terms
 from bayes_cortex.fitting.methods import METHODS
 from bayes_cortex.study._likelihood import first_output, trial_samples
@@ -28,6 +30,7 @@ from bayes_cortex.study._trials import Trials
 from bayes_cortex.study.responses._evidence import OwnEvidence
 
 Scores = Float[np.ndarray, " blocks"]
+_MATTERS = 0.05
 
 
 @in_precision
@@ -75,7 +78,10 @@ def compare(
     else:
         folds = min(checks.count("folds", folds, least=2), len(subjects))
         fold = np.full(len(kept), -1)
-        fold[kept] = _deal(subjects, folds, checks.as_generator(seed))
+        levels = [
+            np.asarray(x)[kept] for fit in fits.values() for x in fit._problem.study.levels.values()
+        ]
+        fold[kept] = _deal([*levels, subjects], folds, checks.as_generator(seed))
         with progress("Cross-validating", folds * len(fits), progress_bar) as advance:
             key = checks.as_key(seed)
             results = {name: _kfold(fit, fold, key, advance) for name, fit in fits.items()}
@@ -85,6 +91,10 @@ def compare(
         if doubt:
             warnings.warn(f"{name}: {doubt}", FitWarning, stacklevel=3)
     if by == "subject":
+        if "best" in fits:
+            raise checks.InputError(
+                "by='subject' needs the name 'best' for itself; rename that fit"
+            )
         labels = pd.Index(first.trials.blocks["subject"][kept], name="subject")
         table = pd.DataFrame({name: results[name][0] for name in order}, labels)
         table = table.groupby("subject", sort=False, observed=True).sum()
@@ -134,7 +144,9 @@ def _check_alike(fits: Any) -> Fit:
     (first_name, first), *others = fits.items()
     columns = ["subject", "block", "trial", "response"]
     for name, fit in others:
-        tables = (each.trials.to_frame()[columns].reset_index(drop=True) for each in (first, fit))
+        tables = (
+            x.trials._frame[columns].astype(object).reset_index(drop=True) for x in (first, fit)
+        )
         if not pd.DataFrame.equals(*tables):
             raise checks.InputError(f"{first_name!r} and {name!r} were fitted to different trials")
         if not _same_measure(first, fit):
@@ -190,11 +202,34 @@ def _unsound(draws: Draws) -> bool:
 
 
 def _deal(
-    subjects: Int[np.ndarray, " blocks"], folds: int, random: np.random.Generator
+    kinds: list[Int[np.ndarray, " blocks"]], folds: int, random: np.random.Generator
 ) -> np.ndarray:
-    """Shuffle each subject's blocks, and deal them out like cards."""
-    order = np.lexsort((random.random(len(subjects)), subjects))
+    """Shuffle the blocks of each subject and level, and deal them out like cards."""
+    order = np.lexsort((random.random(len(kinds[0])), *kinds))
     return np.argsort(order) % folds
+
+
+def _require_informed(fit: Fit, problem: Problem, mode: Mode, held_out: np.ndarray) -> None:
+    """Refuse to score blocks by a parameter about which the other blocks say nothing."""
+    information = np.diagonal(mode.information, axis1=1, axis2=2)
+    flat = (
+        information.sum(axis=0, keepdims=True) if fit.pooling == "partial" else information
+    ) == 0
+    for index in np.flatnonzero(flat.any(axis=0)):
+        shift = np.eye(flat.shape[1])[index] * flat
+        with np.errstate(invalid="ignore"):
+            change = abs(
+                problem.block_terms(mode.points + shift) - problem.block_terms(mode.points - shift)
+            )
+        rows = problem.row_of_block if fit.pooling == "none" else np.zeros(len(held_out), int)
+        silent = np.bincount(rows, change * ~held_out) == 0
+        for block in np.flatnonzero(held_out & silent[rows] & (change > _MATTERS)):
+            subject, label = fit.trials.blocks.iloc[block]
+            raise checks.InputError(
+                f"{fit.trials._source}: with subject {subject}, block {label} held out, the other "
+                f"blocks say nothing of {problem.space.owners[index]} there, so its score would be "
+                "that of a starting value; each level of a condition needs two blocks or more"
+            )
 
 
 def _kfold(
@@ -206,6 +241,7 @@ def _kfold(
         problem = eqx.tree_at(lambda p: p.weights, fit._problem, jnp.asarray(~held_out, float))
         job = Job(fit._settings, fit._starts, jax.random.fold_in(key, index))
         mode, draws = METHODS.load(fit.method)(problem, job)
+        _require_informed(fit, problem, mode, held_out)
         if draws is None:
             predicted = problem.block_terms(mode.points)
         else:

@@ -15,14 +15,15 @@ from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._contract import Updater
 from bayes_cortex.core._types import Key, Seed
 from bayes_cortex.engine._precision import in_precision
-from bayes_cortex.fitting._problem import Problem, problem_of
+from bayes_cortex.fitting._population import log_spreads
+from bayes_cortex.fitting._pose import problem_of
+from bayes_cortex.fitting._priors import Free
+from bayes_cortex.fitting._problem import Problem
 from bayes_cortex.fitting._result import Fit
-from bayes_cortex.fitting._space import Free
 from bayes_cortex.fitting.methods import _laplace
 from bayes_cortex.study._conditions import By
 from bayes_cortex.study._likelihood import study_of
 from bayes_cortex.study._trials import Trials, as_trials
-from bayes_cortex.study.responses._named import as_response
 from bayes_cortex.study.responses._response import Response
 
 Statistics = Mapping[str, Callable[[pd.DataFrame], float]]
@@ -137,15 +138,21 @@ def prior_predictive(
     The trials need no responses. The response is then a report, unless another is given.
     """
     trials, keys = as_trials(trials), jax.random.split(checks.as_key(seed), 4)
-    real = trials._numbers("response") if "response" in trials._frame else np.full(1, 0.5)
-    study = study_of(model, trials, as_response(response, real), np.zeros(len(trials)), by)
-    problem, _ = problem_of(study, free, fixed, pooling, spread)
-    count, rows = checks.count("draws", draws), 1 if pooling == "partial" else problem.rows
-    points = problem.space.draw(keys[0], count * rows).reshape(count, rows, -1)
-    if pooling == "partial":
-        spreads = np.asarray(problem.spread.expand(points.shape).sample(keys[1]))
-        normals = checks.as_generator(keys[2]).normal(size=(count, problem.rows, points.shape[2]))
-        points = points + spreads * normals
+    said = None if "response" in trials._frame else np.full(len(trials), np.nan)
+    response = "report" if response is None and said is not None else response
+    problem, _ = problem_of(
+        study_of(model, trials, response, said, by), free, fixed, pooling, spread
+    )
+    count, population = checks.count("draws", draws), problem.population
+    if population is None:
+        points = problem.space.draw(keys[0], count * problem.rows).reshape(count, problem.rows, -1)
+    else:
+        groups = population.draw(keys[0], count)
+        points, spreads = (
+            np.asarray(population.centres(groups)),
+            np.exp(log_spreads(population, groups)[0]),
+        )
+        points = points + spreads[:, None] * checks.as_generator(keys[2]).normal(size=points.shape)
     return _predictive(problem, trials, points, keys[3])
 
 
@@ -158,7 +165,7 @@ def posterior_predictive(fit: Fit, *, draws: int = 200, seed: Seed = 0) -> Predi
     if not isinstance(fit, Fit):
         raise checks.InputError(f"fit must be a result of bc.fit, but is {fit!r:.60}")
     random, count = checks.as_generator(seed), checks.count("draws", draws)
-    points = (fit._draws or _laplace.sample(fit._normal, count, random)).points
+    points = (fit._draws or _laplace.sample(fit._problem, fit._normal, count, random)).points
     points = points.reshape(-1, *points.shape[2:])
     points = points[random.choice(len(points), count, replace=count > len(points))]
     return _predictive(fit._problem, fit.trials, points, checks.as_key(seed))

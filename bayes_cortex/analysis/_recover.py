@@ -17,7 +17,8 @@ from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.engine._progress import progress
 from bayes_cortex.fitting._diagnostics import FitWarning
 from bayes_cortex.fitting._fit import fit
-from bayes_cortex.fitting._space import constrain, space_of
+from bayes_cortex.fitting._priors import distributions, space_of
+from bayes_cortex.fitting._space import constrain
 from bayes_cortex.fitting.methods import _laplace
 from bayes_cortex.study._likelihood import study_of
 from bayes_cortex.study._simulate import design_of, simulate
@@ -131,18 +132,24 @@ def recover(
     shown = shown if drawn else _repeated(shown, studies)
     options: dict[str, Any] = {"response": response, "fixed": fixed, "method": method, "seed": seed}
 
+    spaces = {
+        name: space_of(
+            study_of(model, shown, response, np.zeros(len(shown))), (free or {}).get(name), fixed
+        )[0]
+        for name, model in models.items()
+    }
+
     estimates, scores = {}, {}
     with progress("Recovering", len(models) ** 2, progress_bar) as advance:
         for name, model in models.items():
-            study = study_of(model, shown, response, np.zeros(len(shown)))
-            space, _ = space_of(study, (free or {}).get(name), fixed)
+            space = spaces[name]
             truth = constrain(space, space.draw(next(keys), studies))
             values = jax.tree.map(jnp.asarray, truth)
             data = simulate(model, shown, response=response, parameters=values, seed=next(keys))
             evidence = {}
             for other, rival in models.items():
                 with warnings.catch_warnings(action="ignore", category=FitWarning):
-                    chosen = (free or {}).get(other)
+                    chosen = distributions(spaces[other])
                     found = fit(rival, data, chosen, pooling="none", progress_bar=False, **options)
                 evidence[other] = _laplace.log_evidence(found._problem, found._normal)
                 if other == name:

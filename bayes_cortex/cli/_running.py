@@ -240,7 +240,7 @@ def _predicted(model: bc.Updater, trials: bc.Trials, runner: Runner) -> dict[str
     answered = "response" in trials._frame
     said = None if answered else np.full(len(trials), np.nan)
     study = study_of(model, seen_by(model, trials), runner.response, said)
-    terms, means = np.asarray(terms_and_means(study, {}))[:, *trials._places]
+    terms, means = (np.asarray(x)[trials._places] for x in terms_and_means(study, {}))
     return {"predicted": means} | ({"log_likelihood": terms} if answered else {})
 
 

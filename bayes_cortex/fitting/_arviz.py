@@ -16,15 +16,22 @@ def _module() -> tuple[Any, bool]:
 
 
 def from_groups(
-    groups: dict[str, dict[str, Any]], dims: dict[str, list[str]], coords: dict[str, Any]
+    groups: dict[str, dict[str, Any]], dims: dict[str, dict[str, list[str]]], coords: dict[str, Any]
 ) -> Any:
-    """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
+    """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x. `dims` is by group."""
     arviz, old = _module()
+    parts = {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*[Mm]ore chains|.*chain dimension", UserWarning)
-        if old:
-            return arviz.from_dict(**groups, dims=dims, coords=coords)
-        return arviz.from_dict(groups, dims=dims, coords=coords)
+        for name, arrays in groups.items():
+            options = {"dims": dims.get(name, {}), "coords": coords}
+            whole = (
+                arviz.from_dict(**{name: arrays}, **options)
+                if old
+                else arviz.from_dict({name: arrays}, **options)
+            )
+            parts[name] = whole[name] if old else whole[name].to_dataset()
+    return arviz.InferenceData(**parts) if old else type(whole).from_dict(parts)
 
 
 def convergence(draws: Float[np.ndarray, "chains draws size"]) -> dict[str, np.ndarray]:

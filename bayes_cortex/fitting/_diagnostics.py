@@ -14,6 +14,7 @@ _R_HAT = 1.01
 _EFFECTIVE_DRAWS = 400
 # An unconstrained standard error of 3 makes a 95 % interval span a factor of 100,000.
 _FLAT_ERROR = 3.0
+_RIDGE = 5000.0
 _CORRELATED = 0.3
 
 
@@ -38,6 +39,8 @@ def of_information(mode: Mode, labels: Labels) -> Iterator[str]:
         information = information.sum(axis=0, keepdims=True)
     covariance = np.linalg.inv(information + 1e-6 * np.eye(information.shape[1]))
     flat = np.diagonal(covariance, axis1=1, axis2=2) > _FLAT_ERROR**2
+    # Along a ridge, each parameter is sharp only while the others are held still.
+    flat |= np.einsum("rii,rii->ri", covariance, information) > _RIDGE
     flat &= problem.informed() if problem.pooling == "none" else True
     for name in problem.space.names:
         rows = np.asarray(flat[:, np.equal(problem.space.owners, name)].any(axis=1))

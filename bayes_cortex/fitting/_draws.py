@@ -20,5 +20,5 @@ class Draws(NamedTuple):
     """The points and the group begin [chains, draws], as do the statistics of NUTS."""
 
     points: Float[np.ndarray, "chains draws rows size"]
-    group: Float[np.ndarray, "chains draws two_sizes"] | None
+    group: Float[np.ndarray, "chains draws group"] | None
     statistics: dict[str, np.ndarray]

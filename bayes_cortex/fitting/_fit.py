@@ -5,11 +5,14 @@ import warnings
 from collections.abc import Iterable
 from typing import Any, Literal
 
+import equinox as eqx
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._contract import Updater
 from bayes_cortex.core._types import Seed
 from bayes_cortex.engine._devices import Devices, from_every_process, mesh_of
@@ -18,13 +21,14 @@ from bayes_cortex.fitting._diagnostics import FitWarning
 from bayes_cortex.fitting._draws import Settings
 from bayes_cortex.fitting._job import Job
 from bayes_cortex.fitting._modes import scatter
-from bayes_cortex.fitting._problem import ZeroLikelihoodError, problem_of
+from bayes_cortex.fitting._pose import problem_of
+from bayes_cortex.fitting._priors import Free
+from bayes_cortex.fitting._problem import Problem, ZeroLikelihoodError
 from bayes_cortex.fitting._result import Fit
-from bayes_cortex.fitting._space import Free
 from bayes_cortex.fitting.methods import METHODS
 from bayes_cortex.storage._saved import from_bytes, to_bytes
 from bayes_cortex.study._conditions import By
-from bayes_cortex.study._likelihood import study_of
+from bayes_cortex.study._likelihood import first_output, study_of
 from bayes_cortex.study._trials import Trials, scored
 from bayes_cortex.study.responses._response import Response
 
@@ -71,7 +75,8 @@ def fit(
         pooling: One set of parameters for all subjects, an independent set for each, or a set for
             each that is normal around the group's on the unconstrained scale. Under "partial", a
             prior in `free` is that of the group's value.
-        spread: The prior of the standard deviation between subjects. The default is HalfNormal(1).
+        spread: The prior of the standard deviation between subjects. The default is HalfNormal(1),
+            in the data's units for a real number. A mapping gives a prior by name.
         starts: How many starting points the optimiser tries. SVI and NUTS begin at the best
             maximum.
         chains: NUTS only, as are `warmup` and `target_accept`.
@@ -101,8 +106,8 @@ def fit(
     study = study_of(model, trials, response, by=by)
     if not np.any(study.answered):
         raise checks.InputError(f"{trials._source}: the column 'response' is empty")
-    problem, start = problem_of(study, free, fixed, pooling, spread)
-    problem = dataclasses.replace(problem, smooth=method != "search")
+    problem, start = problem_of(study, free, fixed, pooling, spread, smooth=method != "search")
+    _require_room(problem, how)
 
     points = scatter(start, problem.rows, checks.count("starts", starts), checks.as_generator(seed))
     label = type(model).__name__ if progress_bar else None
@@ -115,9 +120,32 @@ def fit(
             "undefined at every start; check its responses, and the model's starting values"
         ) from None
     result = Fit(trials, how, problem, points, *found)
+    _require_allowed(result)
     for text in result.warnings:
         warnings.warn(text, FitWarning, stacklevel=3)
     return result
+
+
+def _require_room(problem: Problem, how: Settings) -> None:
+    study, draws = problem.study, {"nuts": how.chains * (how.warmup + how.draws)}
+    count = draws.get(how.method, 1 if how.method in ("mle", "map", "search") else how.draws)
+    output = limits.bytes_of(eqx.filter_eval_shape(first_output, study))
+    each = 24 * problem.rows * problem.space.size + 8 * len(study.subject)
+    size = count * each + 64 * study.answered.size + 8 * output * max(study.answered.shape)
+    limits.fits(size, "this fit", "take fewer draws, or a smaller model")
+
+
+def _require_allowed(result: Fit) -> None:
+    """A prior may be zero in part of the support that it declares, as a mixture can."""
+    for name, prior in result.priors.items():
+        values = result.draws.get(f"{name}_group", result.draws[name])
+        if (
+            isinstance(prior, dist.MixtureGeneral | dist.MixtureSameFamily)
+            and not np.isfinite(prior.log_prob(values)).all()
+        ):
+            raise checks.InputError(
+                f"the prior of {name} has gaps, which the method {result.method} cannot honour"
+            )
 
 
 def _of_every_process(own: Trials) -> Trials:

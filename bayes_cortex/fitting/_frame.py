@@ -54,14 +54,16 @@ class Frame(eqx.Module):
         top = self.centre + self.scale * shared[None]
         if problem.pooling == "complete":
             return top, None, log_priors(top)[0], jnp.zeros(len(own))
-        mean, log_spread = jnp.split(top, 2, axis=1)
-        spread, information = jnp.exp(log_spread), self.information[rows]
+        population = problem.population
+        assert population is not None
+        mean, spread = population.centres(top[0], rows), jnp.exp(population.log_spreads(top))
+        information = self.information[rows]
         shrink = 1 / (1 + spread**2 * information)
         standard = (
             shrink * spread * (self.slope[rows] - information * mean) + jnp.sqrt(shrink) * own
         )
         densities = (jnp.log(shrink) - standard**2).sum(axis=1) / 2
-        return mean + spread * standard, top[0], problem.log_hyperprior(top[0], True), densities
+        return mean + spread * standard, top[0], population.log_prior(top[0], True), densities
 
     def place(self, problem: Problem, position: Position) -> tuple[Table, Array | None, Scalar]:
         """Return the points, the group, and the log prior density of `position`."""

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_cortex.core._checks import InputError
 from bayes_cortex.fitting._problem import Problem
 from bayes_cortex.study._trials import Trials
 
-_RESERVED = ("chain", "draw", "subject", "block", "trial")
+_RESERVED = ("chain", "draw", "subject", "block", "trial", "step")
 
 
 class Axis(NamedTuple):
@@ -29,8 +30,7 @@ class Labels(NamedTuple):
         """The leading axes of a quantity that have labels: subjects, then a condition's levels."""
         axes = [Axis("subject", tuple(self.trials.subjects))] * self.is_own(name)
         if condition := self.problem.study.condition(name):
-            column = condition.column.replace("/", "_") + "_level" * (condition.column in _RESERVED)
-            axes.append(Axis(column, condition.levels))
+            axes.append(Axis(str(condition.column), condition.levels))
         return axes
 
     def table(self, columns: Mapping[str, Mapping[str, np.ndarray]]) -> pd.DataFrame:
@@ -71,10 +71,17 @@ class Labels(NamedTuple):
         dims: dict[str, list[str]] = {}
         coords: dict[str, list[str]] = {}
         for name, value in draws.items():
-            axes = self.axes(name)
-            coords |= {axis.name: list(map(str, axis.labels)) for axis in axes}
-            rest = range(value.ndim - 2 - len(axes))
-            dims[name] = [axis.name for axis in axes] + [f"{name}_{i}" for i in rest]
+            if name in ("chain", "draw"):
+                raise InputError(f"ArviZ needs the name {name!r} for itself; rename that parameter")
+            dims[name] = []
+            for place, (axis, given) in enumerate(self.axes(name)):
+                labels, axis = list(map(str, given)), axis.replace("/", "_")
+                reserved = () if self.is_own(name) and not place else _RESERVED
+                # ArviZ would drop a quantity that has the name of an axis.
+                while axis in (*draws, *reserved) or coords.setdefault(axis, labels) != labels:
+                    axis += "_level"
+                dims[name].append(axis)
+            dims[name] += [f"{name}_{i}" for i in range(value.ndim - 2 - len(dims[name]))]
         return dims, coords
 
     def units(self, unit: str) -> tuple[np.ndarray, list[str]]:

@@ -48,6 +48,7 @@ def minimise(
     origin, (values, gradients) = points.copy(), objective(points)
     active = np.isfinite(values) & np.isfinite(gradients).all(axis=1)
     state = _init(jnp.asarray(points, float))
+    longest = np.full(rows, _LONGEST_STEP)
     for _ in range(_ITERATIONS):
         usable = np.where(active[:, None], gradients, 0)
         white = roots.mT @ usable[..., None], np.linalg.solve(roots, (points - origin)[..., None])
@@ -58,7 +59,11 @@ def minimise(
         if not active.any():
             break
         direction[~active] = 0
-        active &= _search_line(objective, points, values, gradients, direction, active)
+        before = points.copy()
+        active &= _search_line(objective, points, values, gradients, direction, active, longest)
+        # A row that keeps taking the longest step is far from its minimum, and may go faster.
+        capped = abs(points - before).max(axis=1) > 0.99 * longest
+        longest = np.where(capped, 1.5 * longest, np.maximum(longest / 2, _LONGEST_STEP))
     return points, values
 
 
@@ -69,11 +74,12 @@ def _search_line(
     gradients: Points,
     direction: Points,
     active: Bool[np.ndarray, " rows"],
+    longest: Float[np.ndarray, " rows"],
 ) -> Bool[np.ndarray, " rows"]:
     """Move each active row, in place, to meet the weak Wolfe conditions. Say which rows moved."""
     origin, base = points.copy(), values.copy()
     slope = (np.where(active[:, None], gradients, 0) * direction).sum(axis=1)
-    limit = _LONGEST_STEP / np.maximum(abs(direction).max(axis=1), 1e-30)
+    limit = longest / np.maximum(abs(direction).max(axis=1), 1e-30)
     step, low, high = np.minimum(1, limit), np.zeros(len(base)), np.full(len(base), np.inf)
     # Near a minimum, rounding hides the gain, and the slope alone has to show it.
     noise = 4 * np.finfo(jnp.result_type(float)).eps * np.where(active, abs(base), 0)
@@ -97,12 +103,31 @@ def _search_line(
 
 
 def curvature(objective: Objective, points: Points) -> Matrices:
-    """Each row's Hessian, by central differences of the gradient, made positive semidefinite."""
-    with np.errstate(invalid="ignore"):
-        columns = [
-            (objective(points + shift)[1] - objective(points - shift)[1]) / (2 * _DIFFERENCE)
-            for shift in _DIFFERENCE * np.eye(points.shape[1])
-        ]
+    """Each row's Hessian, by central differences of the gradient, made positive semidefinite.
+
+    A difference that spans many standard errors is taken again over fewer.
+    """
+    columns = []
+    for index, axis in enumerate(np.eye(points.shape[1])):
+        step = np.full(len(points), _DIFFERENCE)
+        for _ in range(3):
+            # The objective rounds its points, so the step is measured after that.
+            ends = [
+                np.asarray(points + x[:, None] * axis, jnp.result_type(float))
+                for x in (step, -step)
+            ]
+            width = (ends[0].astype(float) - ends[1])[:, index : index + 1]
+            with np.errstate(invalid="ignore", divide="ignore"):
+                column = (
+                    objective(ends[0].astype(float))[1] - objective(ends[1].astype(float))[1]
+                ) / width
+                error = np.nan_to_num(abs(column[:, index]) ** -0.5, nan=0, posinf=1)
+            least = 100 * np.spacing(abs(ends[0][:, index]))
+            coarse = (step > 10 * error) & (step > 2 * least)
+            if not coarse.any():
+                break
+            step = np.where(coarse, np.maximum(np.maximum(error, step / 100), least), step)
+        columns.append(column)
     hessian = np.nan_to_num(np.stack(columns, axis=-1), posinf=0, neginf=0)
     scales, axes = np.linalg.eigh((hessian + hessian.mT) / 2)
     result: np.ndarray = (axes * np.maximum(scales, 0)[:, None]) @ axes.mT

@@ -1,12 +1,13 @@
 """Point estimates, and the curvature around them."""
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from bayes_cortex.fitting._lbfgs import Matrices, Objective, Points, curvature, minimise
+from bayes_cortex.fitting._population import Population, log_spreads
 from bayes_cortex.fitting._problem import Evaluation, Problem
 
 # Which density is maximised: the likelihood, the posterior of the parameters, or the posterior of
@@ -15,6 +16,8 @@ Target = Literal["mle", "map", "unconstrained"]
 
 _START_SPREAD = 1.5
 _REMAINING_GAIN = 0.01
+_RESTARTS, _FLAT = 4, 0.01
+_FAR = np.outer([-1, 1], [1, 2, 4, 6, 9, 13, 18, 26]).ravel()
 _GROUP_ROUNDS = 30
 _GROUP_TOLERANCE = 0.02
 _LONGEST_GROUP_STEP = 1.0
@@ -27,7 +30,7 @@ class Mode(NamedTuple):
         precision: The curvature of the density that was maximised.
         gradient: The gradient of the negative log-likelihood alone.
         information: The curvature of the likelihood alone.
-        group: Under partial pooling, the one-row mode of the group's means and log spreads.
+        group: Under partial pooling, the one-row mode of the group.
     """
 
     points: Points
@@ -58,13 +61,39 @@ def find_mode(
         return problem.penalty(points, jacobian=partial or target == "unconstrained")
 
     best, lowest = starts[0].copy(), np.full(problem.rows, np.inf)
+    objective = _sum(problem.misfit, penalty)
     for start in starts:
-        points, values = minimise(_sum(problem.misfit, penalty), start)
+        points, values = minimise(objective, start)
         better = values < lowest
         best[better], lowest[better] = points[better], values[better]
         advance(1)
     mode = _describe(problem.misfit, penalty, best)
+    for _ in range(_RESTARTS):
+        points, moved = _off_plateaus(objective, mode, lowest)
+        if not moved and mode.converged.all():
+            break
+        before, (points, lowest) = lowest, minimise(objective, points, _guess(mode))
+        mode = _describe(problem.misfit, penalty, points)
+        if not (lowest < before - _REMAINING_GAIN).any():
+            break
     return _pool(problem, target, mode) if partial else mode
+
+
+def _guess(mode: Mode) -> Matrices:
+    return np.linalg.inv(mode.precision + np.eye(mode.points.shape[1]))
+
+
+def _off_plateaus(objective: Objective, mode: Mode, values: np.ndarray) -> tuple[Points, bool]:
+    """A start far from the answer can be where the likelihood is flat, so look farther off."""
+    best, lowest = mode.points.copy(), values - 5 * _REMAINING_GAIN
+    flat = np.diagonal(mode.information, axis1=1, axis2=2) < _FLAT
+    for axis in np.eye(best.shape[1])[flat.any(axis=0)]:
+        for distance in _FAR:
+            trial = mode.points + distance * axis * flat
+            found = objective(trial)[0]
+            better = found < lowest
+            best[better], lowest[better] = trial[better], found[better]
+    return best, bool((best != mode.points).any())
 
 
 def scatter(start: Points, rows: int, count: int, random: np.random.Generator) -> np.ndarray:
@@ -108,14 +137,16 @@ def _pool(problem: Problem, target: Target, mode: Mode) -> Mode:
             return _no_penalty(groups)
         return problem.group_penalty(groups, jacobian=target == "unconstrained")
 
-    group = np.concatenate([mode.points.mean(axis=0), np.log(mode.points.std(axis=0) + 0.1)])[None]
+    population = problem.population
+    assert population is not None
+    group = population.near(mode.points)[None]
     for _ in range(_GROUP_ROUNDS):
-        marginal, before = _marginal(mode), mode.points
+        marginal, before = _marginal(population, mode), mode.points
         # The Gaussian picture of each subject holds only nearby, so neither move may trust it far.
         move = minimise(_sum(marginal, hyperpenalty), group)[0] - group
         group = group + move / max(abs(move).max() / _LONGEST_GROUP_STEP, 1)
-        penalty = _population(group[0])
-        guess = conditional(mode, group[0])
+        given = population.centres(group[0]), log_spreads(population, group)[0][0]
+        penalty, guess = _normal(*given), conditional(mode, *given)
         objective = _sum(problem.misfit, penalty)
         better = objective(guess.means)[0] < objective(before)[0]
         points, _ = minimise(
@@ -130,9 +161,7 @@ def _pool(problem: Problem, target: Target, mode: Mode) -> Mode:
     return mode._replace(group=top._replace(converged=top.converged & settled))
 
 
-def _population(group: Float[np.ndarray, " two_sizes"]) -> Objective:
-    mean, log_spread = np.split(group, 2)
-
+def _normal(mean: Any, log_spread: np.ndarray) -> Objective:
     def penalty(points: Points) -> Evaluation:
         gradient = (points - mean) * np.exp(-2 * log_spread)
         return (gradient * (points - mean)).sum(axis=1) / 2, gradient
@@ -154,12 +183,11 @@ class Conditional(NamedTuple):
     logs: Float[np.ndarray, " rows"]
 
 
-def conditional(mode: Mode, group: np.ndarray) -> Conditional:
+def conditional(mode: Mode, mean: Any, log_spread: np.ndarray) -> Conditional:
     """Take each subject's likelihood as Gaussian, and combine it with the group's distribution."""
-    mean, log_spread = np.split(group, 2)
     spread, offset = np.exp(log_spread), mean - mode.points
     slope = mode.gradient + np.einsum("spq,sq->sp", mode.information, offset)
-    precision = np.eye(len(mean)) + spread[:, None] * mode.information * spread
+    precision = np.eye(len(spread)) + spread[:, None] * mode.information * spread
     covariance = np.linalg.inv(precision)
     shift = -np.einsum("spq,sq->sp", covariance, spread * slope)
     misfit = ((mode.gradient + slope) * offset + spread * slope * shift).sum(axis=1) / 2
@@ -168,11 +196,18 @@ def conditional(mode: Mode, group: np.ndarray) -> Conditional:
     return Conditional(mean + spread * shift, spread[:, None] * covariance * spread, moments, logs)
 
 
-def _marginal(mode: Mode) -> Objective:
+def _marginal(population: Population, mode: Mode) -> Objective:
     def misfit(groups: Points) -> Evaluation:
-        means, _, moments, logs = conditional(mode, groups[0])
+        log_spread, stretch = (x[0] for x in log_spreads(population, groups))
+        means, _, moments, logs = conditional(mode, population.centres(groups[0]), log_spread)
         slopes = mode.gradient + np.einsum("spq,sq->sp", mode.information, means - mode.points)
-        gradient = np.concatenate([slopes.sum(axis=0), (1 - moments).sum(axis=0)])
+        gradient = np.concatenate(
+            [
+                slopes.sum(axis=0),
+                stretch * (1 - moments).sum(axis=0),
+                np.einsum("sp,spk->k", slopes, np.asarray(population.loadings)),
+            ]
+        )
         return -logs.sum()[None], gradient[None]
 
     return misfit

@@ -1,21 +1,19 @@
 """A study with its free parameters: the densities that every method of fitting works on."""
 
 import dataclasses
-from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core._parameters import with_array_leaves
 from bayes_cortex.fitting._lbfgs import Points
-from bayes_cortex.fitting._space import Free, Space, space_of
+from bayes_cortex.fitting._population import Population
+from bayes_cortex.fitting._space import Space
 from bayes_cortex.study._likelihood import Study
 
 Evaluation = tuple[Float[np.ndarray, " rows"], Points]
@@ -29,14 +27,14 @@ class Problem(eqx.Module):
     """Points have one row under complete pooling, and else one row per subject.
 
     Attributes:
-        spread: The prior of the between-subject standard deviations, under partial pooling.
+        population: How the subjects are spread, under partial pooling.
         weights: 1 for each block that is fitted, and 0 for each that is held out.
         smooth: Whether the likelihood may be differentiated.
     """
 
     study: Study
     space: Space
-    spread: Any
+    population: Population | None
     weights: Float[Array, " blocks"]
     pooling: str = eqx.field(static=True)
     rows: int = eqx.field(static=True)
@@ -62,18 +60,19 @@ class Problem(eqx.Module):
 
     def total(self, points: Float[Array, "rows size"]) -> tuple[Array, Float[Array, " blocks"]]:
         """The log-likelihood of the fitted blocks, and that of each block."""
-        blocks = self.trial_terms(points).sum(axis=1)
+        blocks = self.study.block_sums(self.values(points))
         return jnp.where(self.weights > 0, blocks, 0).sum(), blocks
-
-    def log_hyperprior(self, group: Float[Array, " two_sizes"], jacobian: bool) -> Array:
-        """The density of the group's means and log spreads, which are concatenated."""
-        mean, log_spread = jnp.split(group, 2)
-        spread: Array = (self.spread.log_prob(jnp.exp(log_spread)) + log_spread).sum()
-        return self.space.log_prior(mean, jacobian) + spread
 
     def block_terms(self, points: Points) -> Float[np.ndarray, " blocks"]:
         at = jnp.asarray(points, float)  # The gradient's program is compiled already.
         return np.asarray((_likelihood(self, at)[0] if self.smooth else _total(self, at))[1], float)
+
+    def log_prior(self, points: Float[Array, "rows size"], group: Array | None) -> Array:
+        """The density of all coordinates."""
+        if self.population is None or group is None:
+            return jax.vmap(lambda point: self.space.log_prior(point, True))(points).sum()
+        subjects = self.population.log_density(group, points).sum()
+        return self.population.log_prior(group, True) + subjects
 
     def require_finite(self, points: Points) -> None:
         for block in np.flatnonzero(
@@ -122,26 +121,7 @@ class Problem(eqx.Module):
         return _negated(_prior(self.space, jnp.asarray(points, float), jacobian))
 
     def group_penalty(self, groups: Points, jacobian: bool) -> Evaluation:
-        return _negated(_hyperprior(self, jnp.asarray(groups, float), jacobian))
-
-
-def problem_of(
-    study: Study, free: Free, fixed: Iterable[str], pooling: str, spread: Any
-) -> tuple[Problem, np.ndarray]:
-    """Return the problem, and the point at which a search starts."""
-    checks.one_of("pooling", pooling, "complete", "none", "partial")
-    subjects = int(np.max(study.subject)) + 1
-    if pooling == "partial" and subjects < 2:
-        raise checks.InputError("partial pooling needs two or more subjects; use complete pooling")
-    spread = dist.HalfNormal(1.0) if spread is None else spread
-    if not isinstance(spread, dist.Distribution) or spread.support(jnp.asarray(-1e-6)).any():
-        raise checks.InputError("spread must be a NumPyro distribution over positive numbers")
-    space, start = space_of(study, free, fixed)
-    rows, weights = (
-        1 if pooling == "complete" else subjects,
-        jnp.ones(len(study.subject)),
-    )
-    return Problem(study, space, with_array_leaves(spread), weights, pooling, rows), start
+        return _negated(_prior(self.population, jnp.asarray(groups, float), jacobian))
 
 
 _total = eqx.filter_jit(Problem.total)
@@ -157,11 +137,5 @@ def _likelihood(problem: Problem, points: Array) -> Any:
 
 
 @eqx.filter_jit
-def _prior(space: Space, points: Array, jacobian: bool) -> Any:
+def _prior(space: Any, points: Array, jacobian: bool) -> Any:
     return jax.vmap(jax.value_and_grad(lambda point: space.log_prior(point, jacobian)))(points)
-
-
-@eqx.filter_jit
-def _hyperprior(problem: Problem, groups: Array, jacobian: bool) -> Any:
-    density = jax.value_and_grad(lambda group: problem.log_hyperprior(group, jacobian))
-    return jax.vmap(density)(groups)

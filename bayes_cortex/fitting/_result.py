@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -12,13 +13,15 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core import _limits as limits
 from bayes_cortex.core import _parameters
 from bayes_cortex.core._contract import Updater
 from bayes_cortex.engine._precision import in_precision
-from bayes_cortex.fitting import _arviz, _diagnostics, _summary
+from bayes_cortex.fitting import _diagnostics, _export, _summary
 from bayes_cortex.fitting._draws import Draws, Settings
 from bayes_cortex.fitting._labels import Labels
 from bayes_cortex.fitting._modes import Mode, find_mode
+from bayes_cortex.fitting._priors import distributions
 from bayes_cortex.fitting._problem import Problem
 from bayes_cortex.fitting._space import constrain
 from bayes_cortex.study._likelihood import terms_and_means
@@ -78,6 +81,14 @@ class Fit:
             if condition.parameter in means:
                 means[condition.parameter][~self._problem.study.meets(condition)] = np.nan
         return {name: mean if mean.ndim else float(mean) for name, mean in means.items()}
+
+    @property
+    @in_precision
+    def priors(self) -> dict[str, Any]:
+        """The NumPyro distribution of each parameter, defaults included, and of each spread."""
+        population = self._problem.population
+        spaces = population.spaces if population else [self._problem.space]
+        return {name: x for space in spaces for name, x in distributions(space).items()}
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -157,23 +168,27 @@ class Fit:
                 draw, so the default is the block. Units without a response are left out.
         """
         checks.one_of("pointwise", pointwise, "block", "trial")
-        (kept, units), (answered, trials) = map(self._labels.units, (pointwise, "trial"))
-        if pointwise == "block":
-            terms = self._block_terms[..., kept]
-        else:
-            places = tuple(index[kept] for index in self.trials._places)
-            terms = self._each_draw(lambda points: _trial_terms(self._problem, points)[places])
-        groups: dict[str, dict[str, Any]] = {
-            "posterior": self.draws,
-            "log_likelihood": {"responses": terms},
-            "observed_data": {"response": self.trials._numbers("response")[answered]},
-        }
-        if self._draws and self.method == "nuts":
-            groups["sample_stats"] = self._draws.statistics
-        dims, coords = self._labels.dimensions(self.draws)
-        dims |= {"responses": [str(pointwise)], "response": ["trial"]}
-        coords |= {"trial": trials, pointwise: units}
-        return _arviz.from_groups(groups, dims, coords)
+        problem, points, statistics = self._problem, self._points, {}
+        terms = self._block_terms
+        if self._draws:
+            priors = _log_priors(
+                problem, *(x if x is None else jnp.asarray(x, float) for x in self._draws[:2])
+            )
+            statistics = {"lp": terms.sum(axis=-1, dtype=float) + np.asarray(priors)}
+            statistics |= self._draws.statistics if self.method == "nuts" else {}
+        if pointwise == "trial":
+            places = self.trials._places
+            limits.fits(
+                8 * math.prod(points.shape[:2]) * len(self.trials),
+                "a log-likelihood for each trial",
+            )
+            terms = np.array(
+                [
+                    [_trial_terms(problem, jnp.asarray(x, float))[places] for x in chain]
+                    for chain in points
+                ]
+            )
+        return _export.inference_data(self._labels, self.draws, terms, pointwise, statistics)
 
     def __repr__(self) -> str:
         table = self.summary()
@@ -241,18 +256,13 @@ class Fit:
     @in_precision
     def _at_estimate(self) -> tuple[np.ndarray, np.ndarray]:
         """Each trial's log-likelihood and expected response, as [blocks, steps]."""
-        terms, means = np.asarray(terms_and_means(self._problem.study, self._estimate()))
+        terms, means = jax.device_get(terms_and_means(self._problem.study, self._estimate()))
         return terms, means
 
     @cached_property
     @in_precision
     def _block_terms(self) -> Float[np.ndarray, "chains draws blocks"]:
         return block_terms(self._problem, self._points)
-
-    def _each_draw(self, function: Any) -> np.ndarray:
-        return np.array(
-            [[function(jnp.asarray(x, float)) for x in chain] for chain in self._points]
-        )
 
 
 def block_terms(problem: Problem, points: np.ndarray) -> Float[np.ndarray, "chains draws blocks"]:
@@ -263,6 +273,11 @@ def block_terms(problem: Problem, points: np.ndarray) -> Float[np.ndarray, "chai
 @eqx.filter_jit
 def _chain_terms(problem: Problem, chain: Array) -> Any:
     return jax.lax.map(lambda points: problem.total(points)[1], chain)
+
+
+@eqx.filter_jit
+def _log_priors(problem: Problem, points: Array, groups: Array | None) -> Any:
+    return jax.vmap(jax.vmap(problem.log_prior))(points, groups)
 
 
 _trial_terms = eqx.filter_jit(Problem.trial_terms)

@@ -12,20 +12,27 @@ from scipy.special import ndtri
 
 from bayes_cortex.fitting import _arviz
 from bayes_cortex.fitting._modes import Mode
+from bayes_cortex.fitting._population import Population
 from bayes_cortex.fitting._problem import Problem
 from bayes_cortex.fitting._space import Space, constrain
 
 Statistics = dict[str, dict[str, np.ndarray]]
 
 
+def _in_order(population: Population, parts: list[dict[str, Any]]) -> dict[str, Any]:
+    """Each parameter's group value and then its spread, and last the slopes."""
+    (means, spreads, slopes), found = parts, {}
+    for name in population.means.names:
+        found |= {f"{name}_group": means[name], f"{name}_spread": spreads[f"{name}_spread"]}
+    return found | slopes
+
+
 def named(problem: Problem, points: np.ndarray, group: np.ndarray | None) -> dict[str, np.ndarray]:
-    """Name the quantities in `points`, [..., rows, size], and `group`, [..., 2 * size]."""
+    """Name the quantities in `points`, [..., rows, size], and in `group`."""
     found: dict[str, np.ndarray] = {}
-    if group is not None:
-        mean, log_spread = np.split(group, 2, axis=-1)
-        spreads = problem.space.unflatten(np.exp(log_spread))
-        for name, value in constrain(problem.space, mean).items():
-            found |= {f"{name}_group": value, f"{name}_spread": spreads[name]}
+    if group is not None and (population := problem.population) is not None:
+        pairs = zip(population.spaces, population.places, strict=True)
+        found = _in_order(population, [constrain(x, group[..., place]) for x, place in pairs])
     own = points[..., 0, :] if problem.pooling == "complete" else points
     return found | constrain(problem.space, own)
 
@@ -46,17 +53,14 @@ def of_draws(draws: dict[str, np.ndarray], level: float, chains: bool) -> Statis
 
 def of_mode(problem: Problem, mode: Mode, level: float) -> Statistics:
     """Wald intervals, taken in the unconstrained space so that they stay in range."""
-    width, size = float(ndtri((1 + level) / 2)), mode.points.shape[1]
+    width, top = float(ndtri((1 + level) / 2)), mode.group
     found: dict[str, np.ndarray] = {}
-    if mode.group is not None:
-        (mean, log_spread), covariance = np.split(mode.group.points, 2, 1), mode.group.covariance
-        error = np.sqrt(np.diag(covariance[0])[size:])
-        with np.errstate(over="ignore"):
-            spread = np.exp(log_spread[0] + np.outer([0, 0, -width, width], error))
-        spread[1] *= error
-        spreads = problem.space.unflatten(spread)
-        for name, value in _wald(problem.space, mean, covariance[:, :size, :size], width).items():
-            found |= {f"{name}_group": value[:, 0], f"{name}_spread": spreads[name]}
+    if top is not None and (population := problem.population) is not None:
+        parts = [
+            _wald(space, top.points[:, place], top.covariance[:, place, place], width)
+            for space, place in zip(population.spaces, population.places, strict=True)
+        ]
+        found = {name: value[:, 0] for name, value in _in_order(population, parts).items()}
     for name, value in _wald(problem.space, mode.points, mode.covariance, width).items():
         found[name] = value[:, 0] if problem.pooling == "complete" else value
     columns = "estimate", "sd", "lower", "upper"
@@ -67,6 +71,8 @@ def _wald(
     space: Space, points: np.ndarray, covariance: np.ndarray, width: float
 ) -> dict[str, Float[np.ndarray, "4 rows ..."]]:
     """The estimate, standard error, and lower and upper limit of each parameter."""
+    if not space.size:
+        return {}
     arrays = (jnp.asarray(x, float) for x in (points, np.linalg.cholesky(covariance), width))
     found = _wald_rows(space, *arrays)
     return {name: np.asarray(found[name]) for name in space.names}
@@ -80,7 +86,8 @@ def _wald_rows(space: Space, points: Array, roots: Array, width: Array) -> Any:
 
         origin = jnp.zeros_like(point)
         slopes = jax.jacfwd(entries)(origin)
-        error = jnp.linalg.norm(slopes, axis=1)
+        peak = jnp.maximum(abs(slopes).max(axis=1), jnp.finfo(slopes.dtype).tiny)
+        error = peak * jnp.linalg.norm(slopes / peak[:, None], axis=1)
         # Each entry's limits lie along the direction in which it changes fastest.
         reach = width * slopes / jnp.where(error > 0, error, 1)[:, None]
         limits = [jnp.diagonal(jax.vmap(entries)(sign * reach)) for sign in (-1, 1)]

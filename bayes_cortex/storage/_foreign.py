@@ -4,20 +4,34 @@ import datetime
 import inspect
 from typing import Any
 
+import jax
 import numpy as np
 
 from bayes_cortex.core import _limits as limits
+from bayes_cortex.core._checks import InputError
 
-_ALIASES = {"base_distribution": "base_dist"}
-_UNSAVED = ("self", "validate_args", "domain")
+# Arguments that NumPyro keeps under another name.
+_ALIASES = {"base_distribution": "base_dist", "transform": "_inv", "mask": "_mask"}
+_UNSAVED = ("self", "validate_args", "args", "kwargs")
+_ONE_FORM = {"MultivariateNormal": ["loc", "scale_tril"]}
 
 
-def _numpyro_classes() -> dict[str, Any]:
+def _numpyro_things() -> dict[str, Any]:
+    """Its classes of distributions, transforms and constraints, and its ready-made constraints."""
     import numpyro.distributions as dist
 
-    bases = dist.Distribution, dist.transforms.Transform
-    found = vars(dist) | vars(dist.transforms)
-    return {name: x for name, x in found.items() if isinstance(x, type) and issubclass(x, bases)}
+    limit, transforms = dist.constraints.Constraint, dist.transforms
+    bases = dist.Distribution, transforms.Transform, limit
+    found = (
+        vars(dist)
+        | vars(transforms)
+        | {f"constraints.{name}": x for name, x in vars(dist.constraints).items() if name[0] != "_"}
+    )
+    return {
+        name: x
+        for name, x in found.items()
+        if (isinstance(x, type) and issubclass(x, bases)) or isinstance(x, limit)
+    }
 
 
 def recipe(value: Any) -> tuple[str, Any] | None:
@@ -27,15 +41,41 @@ def recipe(value: Any) -> tuple[str, Any] | None:
         return "date" if name == "date" else "time", value.isoformat()
     if library == "pandas":
         return _table_recipe(value)
-    if library != "numpyro" or _numpyro_classes().get(name) is not type(value):
-        return None
-    signature = inspect.signature(type(value)).parameters
-    names = [x for x in signature if x not in (*_UNSAVED, "args", "kwargs")]
-    if name == "MultivariateNormal":
-        names = ["loc", "scale_tril"]
-    if not all(hasattr(value, _ALIASES.get(x, x)) for x in names):
-        return None
-    return f"numpyro.{name}", {x: getattr(value, _ALIASES.get(x, x)) for x in names}
+    return _numpyro_recipe(value) if library == "numpyro" else None
+
+
+def _numpyro_recipe(value: Any) -> tuple[str, Any]:
+    things, kind = _numpyro_things(), type(value)
+    for name in (name for name, x in things.items() if x is value):
+        return f"numpyro.{name}", None
+    names = [name for name, x in things.items() if x is kind]
+    arguments = _ONE_FORM.get(kind.__name__, inspect.signature(kind.__init__).parameters)
+    places = {
+        x: _ALIASES[x] if x in _ALIASES and hasattr(value, _ALIASES[x]) else x
+        for x in arguments
+        if x not in _UNSAVED
+    }
+    try:
+        parts = {x: getattr(value, place) for x, place in places.items()}
+        name = f"numpyro.{min(names, key=lambda x: (x != kind.__name__, x.startswith('_')))}"
+        same = _same(build(name, parts), value)
+    except (AttributeError, TypeError, ValueError, AssertionError, NotImplementedError):
+        same = False
+    if not same:
+        raise InputError(f"NumPyro's {kind.__name__} cannot be saved exactly; choose another prior")
+    return name, parts
+
+
+def _same(first: Any, second: Any) -> bool:
+    """Two distributions are compared by their density where the second has mass."""
+    if not hasattr(first, "log_prob"):
+        pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+        return all(np.array_equal(*pair) for pair in pairs)
+    try:
+        values = second.sample(jax.random.key(0), (4,))
+    except NotImplementedError:
+        return bool(first.shape() == second.shape())
+    return bool(np.allclose(first.log_prob(values), second.log_prob(values), 1e-4, 1e-4, True))
 
 
 def _table_recipe(value: Any) -> tuple[str, Any] | None:
@@ -65,7 +105,8 @@ def _table_recipe(value: Any) -> tuple[str, Any] | None:
 
 def build(name: str, parts: Any) -> Any:
     if name.startswith("numpyro."):
-        return _numpyro_classes()[name.partition(".")[2]](**parts)
+        found = _numpyro_things()[name.partition(".")[2]]
+        return found if parts is None else found(**parts)
     if name == "date":
         return datetime.date.fromisoformat(parts)
     import pandas as pd

@@ -3,11 +3,62 @@
 Each function takes the decoded fields by name, and returns those that the class has now.
 """
 
+import dataclasses
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
 
 Fields = dict[str, Any]
 
+
+def _fitting(name: str) -> Any:
+    """Only a file that holds a fit needs that package, which stands above this one."""
+    return import_module(f"bayes_cortex.fitting.{name}")
+
+
+def _space(fields: Fields) -> Fields:
+    """Points were the raw numbers, in the support that each prior declares."""
+    rows = zip(fields["names"], fields["priors"], fields["shapes"], strict=True)
+    return dict(
+        vars(_fitting("_space").Space.of({name: (x, x.support, shape) for name, x, shape in rows}))
+    )
+
+
+def _problem(fields: Fields) -> Fields:
+    """A spread was held as its logarithm, and a transform's domain was not saved."""
+    space, spread, leaves = fields["space"], fields.pop("spread"), fields["study"].leaves
+    priors, supports = _fitting("_priors"), list(space.supports)
+    for index, (name, prior) in enumerate(zip(space.names, space.priors, strict=True)):
+        if leaves[name].support != "real" and supports[index] is priors.constraints.real:
+            supports[index] = priors.support_of(prior)
+    space, population = dataclasses.replace(space, supports=tuple(supports)), None
+    if fields["pooling"] == "partial":
+        population = _fitting("_population").population_of(
+            space, fields["rows"], None, np.ones(space.size)
+        )
+        if spread.batch_shape:
+            parts = space.unflatten(np.arange(space.size)).values()
+            each = [
+                jax.tree.map(lambda x, at=at: np.broadcast_to(x, space.size)[at], spread)
+                for at in parts
+            ]
+        else:
+            each = [spread] * len(space.names)
+        population = eqx.tree_at(lambda x: x.spreads.priors, population, tuple(each))
+    return fields | {"space": space, "population": population}
+
+
+def _with(**added: Any) -> Callable[[Fields], Fields]:
+    return lambda fields: added | fields
+
+
 FROM_FORMAT_1: dict[str, Callable[[Fields], Fields]] = {
-    "inference.Trials": lambda fields: fields | {"_kind": None},
+    "inference.Problem": _problem,
+    "inference.Space": _space,
+    "inference.Study": _with(spans=(), lengths=(), is_binary=True),
+    "inference.Trials": _with(_kind=None),
 }

@@ -1,7 +1,7 @@
 """The likelihood of a study's responses."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -21,6 +21,8 @@ from bayes_cortex.engine._devices import gathered
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.engine._run import checked_model
 from bayes_cortex.engine._scan import Batch
+from bayes_cortex.models.updating._evidence import Evidence
+from bayes_cortex.study._aligned import aligned
 from bayes_cortex.study._conditions import By, Condition, conditions_of
 from bayes_cortex.study._readings import readings
 from bayes_cortex.study._trials import Trials, scored
@@ -28,6 +30,9 @@ from bayes_cortex.study.responses._named import as_response
 from bayes_cortex.study.responses._response import Response
 
 Values = Mapping[str, Array]
+
+# Padding of fewer steps than this costs less than one more compilation.
+_MOST_SPANS, _FEW_STEPS = 5, 20_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +51,8 @@ class Study(eqx.Module):
 
     Attributes:
         levels: For each parameter that depends on a condition, each block's level.
+        spans: Where blocks differ much in length, sets of them that run apart, for their `lengths`.
+        is_binary: Whether every observation is 0 or 1, and so has no unit.
         mesh: The devices that the blocks are split over.
     """
 
@@ -59,6 +66,15 @@ class Study(eqx.Module):
     levels: dict[str, Int[Array, " blocks"]]
     conditions: tuple[Condition, ...] = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True, default=None)
+    spans: tuple[Int[Array, " some"], ...] = ()
+    lengths: tuple[int, ...] = eqx.field(static=True, default=())
+    is_binary: bool = eqx.field(static=True, default=True)
+
+    @property
+    def always_free(self) -> list[str]:
+        """The response's parameters, and those that depend on a condition."""
+        names = [self._prefix(name) + name for name in _parameters.parameters_of(self.response)]
+        return names + [x.parameter for x in self.conditions]
 
     @property
     def leaves(self) -> dict[str, _parameters.Leaf]:
@@ -82,10 +98,33 @@ class Study(eqx.Module):
         table[subject, np.asarray(self.levels[condition.parameter])] = True
         return table
 
-    def of_blocks(self, blocks: Int[Array, " some"], subject: Int[Array, " some"]) -> "Study":
-        names = "observations", "observed", "responses", "answered", "levels"
-        some = jax.tree.map(lambda x: x[blocks], {name: getattr(self, name) for name in names})
-        return dataclasses.replace(self, subject=subject, **some)
+    def of_blocks(
+        self, blocks: Int[Array, " some"], subject: Int[Array, " some"], steps: int | None = None
+    ) -> "Study":
+        timed = {x: getattr(self, x) for x in ("observations", "observed", "responses", "answered")}
+        some = jax.tree.map(lambda x: x[:, :steps][blocks], timed)
+        levels = {name: level[blocks] for name, level in self.levels.items()}
+        return dataclasses.replace(
+            self, subject=subject, levels=levels, spans=(), lengths=(), **some
+        )
+
+    def _by_span(self, function: Callable[["Study"], Tree]) -> Tree:
+        """Join the spans' results: [blocks], or [blocks, steps, ...] with zeros as padding."""
+        if not self.spans:
+            return function(self)
+        parts = [
+            function(self.of_blocks(x, self.subject[x], n))
+            for x, n in zip(self.spans, self.lengths, strict=True)
+        ]
+
+        def joined(*arrays: Array) -> Array:
+            shape = (*self.answered.shape[: min(arrays[0].ndim, 2)], *arrays[0].shape[2:])
+            whole = jnp.zeros(shape, arrays[0].dtype)
+            for blocks, array in zip(self.spans, arrays, strict=True):
+                whole = whole.at[blocks, *map(slice, array.shape[1:2])].set(array)
+            return whole
+
+        return jax.tree.map(joined, *parts)
 
     def _prefix(self, name: str) -> str:
         return "response." if name in _parameters.named_leaves(self.model) else ""
@@ -133,22 +172,52 @@ class Study(eqx.Module):
         return result
 
     def sample(self, values: Values, key: Key) -> Float[Array, "blocks steps"]:
-        keys = jax.random.split(key, len(self.subject))
-        return self.respond(values, lambda response, read, key: response.sample(key, read), keys)
+        def draw(part: Study) -> Array:
+            keys = jax.random.split(
+                jax.random.fold_in(key, part.answered.shape[1]) if self.spans else key,
+                len(part.subject),
+            )
+            return part.respond(
+                values, lambda response, read, key: response.sample(key, read), keys
+            )
 
-    def terms_and_means(self, values: Values) -> Float[Array, "2 blocks steps"]:
+        drawn: Array = self._by_span(draw)
+        return drawn
+
+    def terms_and_means(self, values: Values) -> tuple[Array, Array]:
         """Each trial's log-likelihood and its expected response, from one run."""
 
-        def both(response: Response, readings: Array, said: Array, answered: Array) -> Array:
-            logs = jnp.where(answered, response.log_prob(readings, said, answered), 0)
-            return jnp.stack([logs, response.mean(readings)])
+        def both(response: Response, readings: Array, *data: Array) -> tuple[Array, Array]:
+            return _terms(response, readings, *data), response.mean(readings)
 
-        return self.respond(values, both, self.responses, self.answered).swapaxes(0, 1)
+        terms, means = self._by_span(lambda x: x.respond(values, both, x.responses, x.answered))
+        return terms, means
 
     def log_likelihood(self, values: Values) -> Float[Array, "blocks steps"]:
         """Zero where there is no response."""
-        logs = self.respond(values, type(self.response).log_prob, self.responses, self.answered)
-        return jnp.where(self.answered, logs, 0)
+        terms: Array = self._by_span(lambda x: x.respond(values, _terms, x.responses, x.answered))
+        return terms
+
+    def block_sums(self, values: Values) -> Float[Array, " blocks"]:
+        sums: Array = self._by_span(lambda part: part.log_likelihood(values).sum(axis=1))
+        return sums
+
+
+def _terms(response: Response, readings: Array, responses: Array, answered: Array) -> Array:
+    return jnp.where(answered, response.log_prob(readings, responses, answered), 0)
+
+
+def _spans(lengths: Int[np.ndarray, " blocks"]) -> list[Int[np.ndarray, " some"]]:
+    """Part the blocks by length, for as long as that saves much padding. Each part compiles."""
+    spans = [np.argsort(lengths, kind="stable")]
+    while len(spans) < _MOST_SPANS:
+        savings = [np.arange(1, len(x) + 1) * (lengths[x[-1]] - lengths[x]) for x in spans]
+        which = int(np.argmax([saving.max() for saving in savings]))
+        cost = sum(len(x) * lengths[x[-1]] for x in spans)
+        if savings[which].max() < max(cost / 4, _FEW_STEPS):
+            break
+        spans[which : which + 1] = np.split(spans[which], [savings[which].argmax() + 1])
+    return spans if len(spans) > 1 else []
 
 
 def lay_out(model: Updater, trials: Trials) -> Tree:
@@ -176,6 +245,8 @@ def study_of(
     # A real response stands in for a missing one, so that any density is finite there.
     responses = np.where(answered, responses, np.nan_to_num(responses[answered.argmax()]))
     conditions, levels = conditions_of(trials, by)
+    lengths = np.bincount(trials._places[0])
+    spans = _spans(lengths)
     # Under a caller's jit, the data is still known, and can still be checked.
     with jax.ensure_compile_time_eval():
         observations, observed = lay_out(model, trials)
@@ -189,6 +260,9 @@ def study_of(
             jnp.asarray(trials._subject_of_block, jnp.int32),
             {name: jnp.asarray(level, jnp.int32) for name, level in levels.items()},
             conditions,
+            spans=tuple(jnp.asarray(x, jnp.int32) for x in spans),
+            lengths=tuple(int(lengths[x[-1]]) for x in spans),
+            is_binary=_is_binary(trials),
         )
     reading = eqx.filter_eval_shape(lambda x: x.response.reading(first_output(x)), study)
     with trials._naming_rows():
@@ -203,6 +277,15 @@ def study_of(
     return study
 
 
+def _is_binary(trials: Trials) -> bool:
+    """Symbols that come with likelihoods count, and so do likelihoods alone."""
+    seen = trials._observations()[0]
+    if isinstance(seen, Evidence):
+        seen = seen.symbol
+    leaves = [np.asarray(x, float) for x in jax.tree.leaves(seen) if not checks.is_traced(x)]
+    return all(np.isin(x[~np.isnan(x)], (0, 1)).all() for x in leaves)
+
+
 def _first(rows: Array) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype)
 
@@ -213,6 +296,10 @@ def first_output(study: Study) -> Output:
 
 
 def checked_values(study: Study, trials: Trials, values: Mapping[str, Numbers]) -> dict[str, Array]:
+    levels = {x.parameter: x.levels for x in study.conditions}
+    values = {
+        name: aligned(name, x, trials.subjects, levels.get(name)) for name, x in values.items()
+    }
     shared, own = _parameters.checked_values(study.leaves, values)
     for name, value in own.items():
         if len(value) != len(trials.subjects):
@@ -249,8 +336,9 @@ def log_likelihood(
         trials: As in `fit`, as are `response` and `by`.
         parameters: Values for the model or the response, by name. One with a leading axis has a
             row for each of `trials.subjects`. Any axis for a condition's levels comes next.
+            A dict or a pandas object is matched by its labels.
     """
     trials, response = scored(trials, response)
     study = study_of(model, trials, response, by=by)
-    values = checked_values(study, trials, parameters or {})
+    values = checked_values(study, trials, {} if parameters is None else parameters)
     return trial_log_likelihood(study, values)[trials._places]

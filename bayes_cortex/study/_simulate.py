@@ -57,7 +57,9 @@ def simulate(
     design_key, response_key = jax.random.split(checks.as_key(seed))
     shown, _ = design_of(model, design, (subjects, blocks, trials), hazard, design_key)
     study = study_of(model, shown, as_response(response), np.zeros(len(shown)), by)
-    drawn = trial_samples(study, checked_values(study, shown, parameters or {}), response_key)
+    drawn = trial_samples(
+        study, checked_values(study, shown, {} if parameters is None else parameters), response_key
+    )
     return shown._with(response=np.asarray(drawn)[shown._places])
 
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import bayes_cortex as bc
+from bayes_cortex.fitting._priors import space_of
 from bayes_cortex.fitting._problem import Problem
-from bayes_cortex.fitting._space import space_of
 from bayes_cortex.study._likelihood import study_of
 from benchmarks.measure import Figures, peak_gb, race
 

@@ -10,6 +10,8 @@ from scipy import special, stats
 
 import bayes_cortex as bc
 from bayes_cortex.fitting._modes import find_mode
+from bayes_cortex.fitting._population import population_of
+from bayes_cortex.fitting._space import Space
 from tests.fitting.test_fit import GRID, MODEL, SIGMA, group_posterior, squares
 from tests.fitting.test_fit import trials as trials
 
@@ -227,7 +229,11 @@ def test_pooling_survives_a_subject_whose_likelihood_is_far_from_normal():
     def prior(points, jacobian):
         return 4 * (points**2).sum(axis=1), 8 * points
 
-    problem = SimpleNamespace(pooling="partial", rows=6, misfit=misfit, penalty=prior)
+    space = Space.of({"x": (dist.Normal(), dist.constraints.real, ())})
+    population = population_of(space, 6, None, np.ones(1))
+    problem = SimpleNamespace(
+        pooling="partial", rows=6, misfit=misfit, penalty=prior, population=population
+    )
     mode = find_mode(problem, "mle", np.zeros((1, 6, 1)))
     assert mode.converged.all()
     assert mode.group.converged.all()

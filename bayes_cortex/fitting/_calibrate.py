@@ -1,0 +1,151 @@
+"""Find the data's own scale for each parameter, from any start and in any unit.
+
+One set of parameters is fitted roughly to the whole study, by walks along each coordinate that
+need neither a derivative nor a step size. Where the log-likelihood falls by 1 on each side gives a
+centre and a standard error. The *unit* of a real number is that error times the root of the number
+of responses: what one response can tell (Kass and Wasserman 1995).
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayes_cortex.core._checks import InputError
+from bayes_cortex.fitting._lbfgs import minimise
+from bayes_cortex.fitting._priors import LOG_SD, REAL_SD
+from bayes_cortex.fitting._problem import Evaluation, Problem
+from bayes_cortex.fitting._space import RawNormal, Space
+
+_ROUNDS, _PROBES = 8, 80
+# A logarithm or logit is flat if nothing happens this far away; a real number, at float32's end.
+_FARTHEST = {False: 45.0, True: 1e18}
+
+
+def needs_data(space: Space) -> bool:
+    return any(getattr(x, "from_data", False) for x in space.priors) or bool(_has_unit(space).any())
+
+
+def _has_unit(space: Space) -> np.ndarray:
+    """A prior that a field declares is for a number without a unit."""
+    declared = [
+        name
+        for name, x in zip(space.names, space.priors, strict=True)
+        if isinstance(x, RawNormal) and x.unitless
+    ]
+    return np.asarray(space.linear() & ~np.isin(space.owners, declared))
+
+
+def calibrated(problem: Problem, start: np.ndarray) -> tuple[Space, np.ndarray]:
+    """The space in the data's units, with default priors moved there, and a start in it.
+
+    `problem` must be on the raw scale.
+    """
+    space, count = problem.space, max(int(np.sum(problem.study.answered)), 1)
+    linear, raw = space.linear(), start.copy()
+    steps = np.where(linear & (raw != 0), abs(raw) / 10, 1.0)
+
+    def misfit(raw: np.ndarray) -> float:
+        total = -problem.block_terms(np.tile(raw, (problem.rows, 1))).sum()
+        return float(total) if np.isfinite(total) else math.inf
+
+    def sweep(value: float, precise: bool) -> tuple[float, np.ndarray]:
+        ends = np.empty((space.size, 2))
+        for index, axis in enumerate(np.eye(space.size)):
+            line = _Line(lambda t, axis=axis: misfit(raw + t * axis), value, bool(linear[index]))  # type: ignore[misc]
+            ends[index] = line.walk(steps[index], precise) + raw[index]
+            raw[index], value = raw[index] + line.place, line.value
+            reach = abs(ends[index] - raw[index]).min()
+            steps[index] = reach if np.isfinite(reach) else steps[index]
+        return value, ends
+
+    def pooled(points: np.ndarray) -> Evaluation:
+        values, slopes = problem.misfit(np.tile(raw + scales * points, (problem.rows, 1)))
+        return values.sum(keepdims=True), slopes.sum(axis=0, keepdims=True) * scales
+
+    value = misfit(raw)
+    for _ in range(_ROUNDS):
+        before, (value, _) = value, sweep(value, False)
+        if problem.smooth and np.isfinite(value):
+            scales = np.where(linear, steps * math.sqrt(count), 1)
+            points, values = minimise(pooled, np.zeros((1, space.size)))
+            raw += scales * points[0]
+            before, value = value, values[0]
+        if not before - value > 1:
+            break
+    ends = sweep(value, True)[1]
+
+    # At the edge of a range, the centre is where the likelihood begins to fall.
+    found = np.isfinite(ends)
+    centre = np.where(found, ends, 0).sum(axis=1) / np.maximum(found.sum(axis=1), 1)
+    centre, known = np.where(found.any(axis=1), centre, start), found.all(axis=1)
+    error = np.ptp(np.where(found, ends, 0), axis=1) / math.sqrt(8)
+    scaled, unit = _has_unit(space), error * math.sqrt(count)
+    if (scaled & ~known).any():
+        unit = np.where(known, unit, _scale_of_priors(space))
+    origin, unit = np.where(scaled, centre, 0), np.where(scaled, unit, 1)
+    means, sds = space.unflatten(centre), space.unflatten(np.where(linear, REAL_SD * unit, LOG_SD))
+    priors = tuple(
+        RawNormal(jnp.asarray(means[name], float), jnp.asarray(sds[name], float), True)
+        if getattr(prior, "from_data", False)
+        else prior
+        for name, prior in zip(space.names, space.priors, strict=True)
+    )
+    return dataclasses.replace(space, priors=priors).rescaled(origin, unit), (
+        centre - origin
+    ) / unit
+
+
+def _scale_of_priors(space: Space) -> np.ndarray:
+    """It serves where the data give no scale."""
+    try:
+        quartiles = np.quantile(space.draw(jax.random.key(0), 256), [0.25, 0.75], axis=0)
+    except InputError:  # An improper prior has none either.
+        return np.ones(space.size)
+    return np.asarray(np.ptp(quartiles, axis=0) / 1.35)
+
+
+class _Line:
+    """A function of one number, and the lowest point that is known of it."""
+
+    def __init__(self, function: Callable[[float], float], value: float, linear: bool) -> None:
+        self.function, self.value, self.linear, self.place = function, value, linear, 0.0
+
+    def walk(self, step: float, precise: bool) -> np.ndarray:
+        """Go down. Return the places on either side where it has risen by 1, or infinities."""
+        ends = np.array([-np.inf, np.inf])
+        for _ in range(_ROUNDS):
+            for side, sign in enumerate((-1, 1)):
+                place = self.place
+                reach = self._reach(sign, step, precise)
+                ends[side], step = self.place + sign * reach, reach if reach < np.inf else step
+            if place == self.place:
+                break
+        return ends
+
+    def _reach(self, sign: int, step: float, precise: bool) -> float:
+        near, far, slack = 0.0, math.inf, 1.05 if precise else 4.0
+        for _ in range(_PROBES):
+            value = self.function(self.place + sign * step)
+            # Far from the answer, rounding alone moves the misfit by more than 1.
+            noise = max(1.0, 3e-6 * abs(self.value)) if np.isfinite(self.value) else 1.0
+            rise = 0.0 if value == self.value else (value - self.value) / noise
+            if rise < -0.1:
+                self.place, self.value = self.place + sign * step, value
+                near, far, step = 0.0, math.inf, step * (3 if self.linear else 1.5)
+                continue
+            if 1 / slack < rise < slack:
+                return float(step / math.sqrt(rise))
+            near, far = (step, far) if rise < 1 else (near, step)
+            if far < near * (1.02 if precise else 1.3):
+                return near
+            if near > _FARTHEST[self.linear]:
+                return math.inf
+            most = 30 if self.linear else 2
+            step *= np.clip(rise**-0.5 if rise > 0 else most, 0.03, most)
+            if not near * 1.01 < step < far / 1.01:
+                step = math.sqrt(near * far) if near and far < math.inf else step
+        return near or step

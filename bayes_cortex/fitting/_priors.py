@@ -1,0 +1,168 @@
+"""Which parameters a fit frees, and the prior and the support of each."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints, transforms
+from numpyro.distributions.transforms import biject_to
+
+from bayes_cortex.core import _parameters
+from bayes_cortex.core._checks import InputError
+from bayes_cortex.core._parameters import Leaf
+from bayes_cortex.fitting._space import EDGE, RawNormal, Space
+from bayes_cortex.study._likelihood import Study
+
+Free = Mapping[str, Any] | Iterable[str] | None
+
+# The default prior's standard deviation: for a logarithm, and in units for a real number.
+LOG_SD, REAL_SD = 1.5, 10.0
+_CONSTRAINTS = {
+    "real": constraints.real,
+    "positive": constraints.positive,
+    "nonnegative": constraints.positive,
+    "unit_interval": constraints.unit_interval,
+    "correlation": constraints.interval(-1.0, 1.0),
+    "simplex": constraints.simplex,
+    "covariance": constraints.positive_definite,
+}
+_MONOTONE = (
+    transforms.AffineTransform,
+    transforms.ExpTransform,
+    transforms.PowerTransform,
+    transforms.SigmoidTransform,
+    transforms.SoftplusTransform,
+)
+
+
+def space_of(study: Study, free: Free, fixed: Iterable[str]) -> tuple[Space, np.ndarray]:
+    """Return the space, and the point in it at which the search starts."""
+    leaves = study.leaves
+    if free is None:
+        free = [name for name, leaf in leaves.items() if leaf.free]
+    if isinstance(free, str) or not hasattr(free, "items"):
+        free = dict.fromkeys([free] if isinstance(free, str) else free)
+    chosen = dict(free.items())
+    chosen |= {name: None for name in study.always_free if name not in chosen}
+    for name in [fixed] if isinstance(fixed, str) else fixed:
+        _parameters.look_up(leaves, name)
+        chosen.pop(name, None)
+    if not chosen:
+        raise InputError(f"nothing is free; name some of {', '.join(leaves)} in free=")
+    entries, starts, binary = {}, [], study.is_binary
+    for name, given in chosen.items():
+        leaf = _parameters.look_up(leaves, name)
+        prior, support = prior_of(name, leaf, given, binary)
+        entries[name] = *_parameters.with_array_leaves((prior, support)), leaf.value.shape
+        starts.append(_start(support, leaf.value).ravel())
+    return Space.of(entries), np.concatenate(starts)
+
+
+def prior_of(name: str, leaf: Leaf, given: Any, binary: bool = True) -> tuple[Any, Any]:
+    """The prior and its support, from a NumPyro distribution, a constraint or None."""
+    shape, declared = leaf.value.shape, leaf.prior if given is None else None
+    given = _CONSTRAINTS[leaf.support] if given is None else given
+    try:
+        support = support_of(given)
+        biject_to(support).inverse_shape(shape)
+        sound = not support.is_discrete and support.event_dim <= len(shape)
+    except (AttributeError, NotImplementedError, IndexError, ValueError):
+        sound = False
+    if not sound or isinstance(given, dist.Delta):
+        raise InputError(
+            f"the prior of {name} must be a continuous NumPyro distribution, a constraint or None, "
+            f"that suits its shape {shape}, but is {given!r:.60}"
+        )
+    own = given.shape() if isinstance(given, dist.Distribution) else ()
+    if len(own) > len(shape) or any(
+        a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
+    ):
+        raise InputError(f"the prior of {name} has shape {own}, but {name} has shape {shape}")
+    _require_inside(name, leaf, support)
+    if isinstance(given, dist.Distribution):
+        return given, support
+    if isinstance(declared, tuple):
+        return RawNormal(*(jnp.asarray(x, float) for x in declared), unitless=True), support
+    return _default(support, leaf, not binary or leaf.prior == "data"), support
+
+
+def bounds_of(support: Any) -> tuple[Any, Any] | None:
+    """The ends of a support that is an interval for each entry, finite or not."""
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    ends = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    bounded = hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
+    return ends if (bounded and not support.is_discrete) or support is constraints.real else None
+
+
+def support_of(given: Any) -> Any:
+    """The true support. NumPyro takes a shifted Beta's, for one, to be the whole line."""
+    if isinstance(given, dist.ExpandedDistribution | dist.Independent):
+        return support_of(given.base_dist)
+    support = given if isinstance(given, constraints.Constraint) else given.support
+    ends = bounds_of(support)
+    if type(given) is dist.TransformedDistribution and all(
+        isinstance(step, _MONOTONE) for step in given.transforms
+    ):
+        ends = bounds_of(support_of(given.base_dist))
+        for step in given.transforms if ends else ():
+            images = [np.asarray(step(jnp.asarray(x, float))) for x in ends or ()]
+            ends = np.minimum(*images), np.maximum(*images)
+    if ends is None:
+        return support
+    low, high = (np.asarray(x, float) if np.ndim(x) else float(x) for x in ends)
+    if np.all(np.isinf(high)):
+        if np.all(np.isinf(low)):
+            return constraints.real
+        return constraints.greater_than(low) if np.any(low) else constraints.positive
+    return constraints.less_than(high) if np.all(np.isinf(low)) else constraints.interval(low, high)
+
+
+def _require_inside(name: str, leaf: Leaf, support: Any) -> None:
+    transform = biject_to(support)
+    shape = transform.inverse_shape(leaf.value.shape)
+    uneven = np.resize([1.0, -1.0, -0.5], shape)
+    for raw in (np.full(shape, -EDGE), np.full(shape, EDGE), uneven)[2 * bool(support.event_dim) :]:
+        try:
+            _parameters.require_support(name, transform(jnp.asarray(raw, float)), leaf.support)
+        except InputError:
+            raise InputError(
+                f"the prior of {name} allows values outside its range ({leaf.support}); "
+                "choose one that does not, or truncate it"
+            ) from None
+
+
+def _is_bounded(support: Any) -> bool:
+    return support is constraints.simplex or isinstance(support, constraints.interval)
+
+
+def _start(support: Any, value: Any) -> np.ndarray:
+    """The model's own value, or the middle of the range if that is on or past its edge."""
+    raw = np.asarray(biject_to(support).inv(value), float)
+    return np.where(abs(raw) < (12 if _is_bounded(support) else np.inf), raw, 0)
+
+
+def _default(support: Any, leaf: Leaf, from_data: bool) -> Any:
+    if support is constraints.simplex:
+        return dist.Dirichlet(jnp.ones(leaf.value.shape))
+    if _is_bounded(support):
+        return dist.Uniform(support.lower_bound, support.upper_bound)
+    mean = _start(support, leaf.value)
+    sd = np.full(mean.shape, REAL_SD if support is constraints.real else LOG_SD)
+    return RawNormal(jnp.asarray(mean, float), jnp.asarray(sd, float), from_data)
+
+
+def distributions(space: Space) -> dict[str, Any]:
+    """Each prior as a NumPyro distribution."""
+
+    def plain(prior: Any, support: Any) -> Any:
+        if not isinstance(prior, RawNormal):
+            return prior
+        if support is constraints.real or support is constraints.positive:
+            kind = dist.Normal if support is constraints.real else dist.LogNormal
+            return kind(prior.mean, prior.sd)
+        return dist.TransformedDistribution(dist.Normal(prior.mean, prior.sd), biject_to(support))
+
+    return dict(zip(space.names, map(plain, space.priors, space.supports), strict=True))

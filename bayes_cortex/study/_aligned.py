@@ -1,0 +1,45 @@
+"""Values that come with labels, put in the order of a study's subjects and levels."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_cortex.core._checks import InputError
+
+
+def aligned(name: str, value: Any, subjects: Sequence[Any], levels: Sequence[Any] | None) -> Any:
+    """A Series or dict by subject or by level, or a DataFrame by both. Anything else is kept."""
+    if isinstance(value, Mapping):
+        nested = any(isinstance(x, Mapping) for x in value.values())
+        value = pd.DataFrame.from_dict(dict(value), "index") if nested else pd.Series(value)
+    if isinstance(value, pd.DataFrame):
+        table = value.to_numpy(float, na_value=np.nan)[
+            _places(name, value.index, subjects, "subject")
+        ]
+        return table if levels is None else table[:, _places(name, value.columns, levels, "level")]
+    if not isinstance(value, pd.Series):
+        return value
+    wanted, kind = (subjects, "subject") if levels is None else (levels, "level")
+    return np.array(value.tolist())[_places(name, value.index, wanted, kind)]
+
+
+def _places(name: str, labels: pd.Index, wanted: Sequence[Any], kind: str) -> Any:
+    """Labels match as text, since a file's are read as text."""
+    given, needed = pd.Index(list(map(str, labels))), list(map(str, wanted))
+    if given.has_duplicates:
+        raise InputError(f"{name} has the label {given[given.duplicated()][0]!r} twice")
+    places = given.get_indexer(needed)
+    if (
+        (places < 0).all()
+        and isinstance(labels, pd.RangeIndex)
+        and labels.equals(pd.RangeIndex(len(labels)))
+    ):
+        return slice(None)  # It was never given labels.
+    for missing in np.flatnonzero(places < 0):
+        raise InputError(
+            f"{name} has no value for the {kind} {needed[missing]!r}; its labels are "
+            f"{list(given)!s:.100}. To match by position, pass an array"
+        )
+    return places
