@@ -81,9 +81,14 @@ def compare(
     score: Annotated[
         Literal["loo", "kfold"] | None, typer.Option(help="Default: loo after nuts, else kfold.")
     ] = None,
-    folds: Annotated[int, typer.Option(min=2, help="The folds of kfold.")] = 5,
+    folds: Annotated[
+        int | None, typer.Option(min=2, help="The folds of kfold. Default: 5.")
+    ] = None,
 ) -> None:
-    """Fit several models, and rank them on held-out blocks."""
+    """Fit several models, and rank them on held-out blocks.
+
+    If it is cut off, the same command goes on from the fit that it had reached.
+    """
     how = dataclasses.replace(how, seed=_seed(context, how.seed))
     _work("fitting").compare(source, setup, model or list(USUAL), how, score, folds, out)
 

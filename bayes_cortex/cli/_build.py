@@ -1,6 +1,7 @@
 """Turn flags into trials, models and fits."""
 
 import inspect
+import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,6 +10,8 @@ from typing import Any
 import bayes_cortex as bc
 from bayes_cortex.cli._options import Fitting, Pooling, Setup, Source, Values
 from bayes_cortex.cli._own import is_own, own
+from bayes_cortex.cli._terminal import say
+from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._listing import Listing
 from bayes_cortex.core._parameters import look_up, parameters_of, with_values
 from bayes_cortex.models._list import MODELS
@@ -58,9 +61,31 @@ def refuse_flags(owner: str, *groups: Any) -> None:
             raise bc.InputError(f"{owner} has no --{flag}")
 
 
+def no_effect(flags: Iterable[str], reason: str) -> None:
+    for flag in flags:
+        say(f"warning: --{flag} has no effect {reason}", error=True)
+
+
+def require_sizes(*groups: Any) -> None:
+    for group in groups:
+        for flag in vars(group).keys() & {"points", "starts", "warmup", "draws"}:
+            limits.within("count", min(getattr(group, flag), 1e300), f"--{flag}", "choose fewer")
+
+
+def doubt_temperature(setup: Setup, names: Iterable[str]) -> None:
+    if setup.temperature is not None and "surprise-reset" not in names:
+        no_effect(["temperature"], "without --model surprise-reset")
+
+
+def doubt_settings(how: Fitting) -> None:
+    method = how.method or "map"
+    unused = ["warmup"] * (method != "nuts") + ["draws"] * (method in ("mle", "map", "search"))
+    no_effect(_given(how, *unused), f"with --method {method}")
+
+
 def refuse_to_overwrite(inputs: Iterable[Path], targets: list[Path]) -> None:
     for file in inputs:
-        if file.exists() and any(target.exists() and target.samefile(file) for target in targets):
+        if os.path.exists(file) and any(os.path.exists(x) and x.samefile(file) for x in targets):
             raise bc.InputError(
                 f"{file}: the output would overwrite this input; choose another name"
             )

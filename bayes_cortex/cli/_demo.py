@@ -35,7 +35,7 @@ def demo(out: Path, seed: int) -> None:
         f"$ bayes-cortex compare {file} --task coin --low {setup.low} --high {setup.high} --points "
         f"{setup.points} --warmup {how.warmup} --draws {how.draws} --seed {seed} --out {out}\n",
     )
-    compare(Source(file), setup, list(USUAL), how, None, 5, out)
+    compare(Source(file), setup, list(USUAL), how, None, None, out)
 
 
 def _study(setup: Setup, typical: float, seed: int) -> str:

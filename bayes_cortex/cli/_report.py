@@ -1,15 +1,18 @@
 """Print results, and write the files of a comparison."""
 
+import io
 import json
+import math
 import re
 from collections.abc import Iterable, Mapping
-from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import bayes_cortex as bc
 from bayes_cortex.cli._terminal import say
-from bayes_cortex.tables._write import write_csv
+from bayes_cortex.tables._write import as_csv
 
 _CLEAR_ERRORS = 2
 
@@ -35,6 +38,19 @@ def print_fit(fit: bc.Fit) -> None:
     say(f"log-likelihood {fit.log_likelihood:.2f}")
 
 
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null. Other numbers keep every digit."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    return (
+        None if value is pd.NA or (isinstance(value, float) and not math.isfinite(value)) else value
+    )
+
+
 def print_json(fit: bc.Fit) -> None:
     report = {
         "parameters": {
@@ -42,10 +58,10 @@ def print_json(fit: bc.Fit) -> None:
         },
         "log_likelihood": fit.log_likelihood,
         "trials": int(fit.trials.to_frame()["response"].notna().sum()),
-        "summary": json.loads(fit.summary().reset_index().to_json(orient="records")),
+        "summary": fit.summary().reset_index().to_dict("records"),
         "warnings": fit.warnings,
     }
-    say(json.dumps(report))
+    say(json.dumps(_plain(report), allow_nan=False, default=str))
 
 
 def print_comparison(table: pd.DataFrame, fits: Mapping[str, bc.Fit]) -> None:
@@ -66,24 +82,55 @@ def print_comparison(table: pd.DataFrame, fits: Mapping[str, bc.Fit]) -> None:
         warn(filter(None, [*fit.warnings, table.loc[name, "warning"]]), f"{name}: ")
 
 
-def write_comparison(table: pd.DataFrame, fits: Mapping[str, bc.Fit], folder: Path) -> None:
+def _posterior_files(names: Iterable[str]) -> dict[str, str]:
+    """A file for each model, though two names may differ only in case or punctuation."""
+    files: dict[str, str] = {}
+    for name in dict.fromkeys(names):
+        stem = re.sub(r"[^\w-]+", "-", name).strip("-")
+        while f"{stem}.nc".casefold() in map(str.casefold, files.values()):
+            stem += "_"
+        files[name] = f"{stem}.nc"
+    return files
+
+
+def files_of(names: Iterable[str]) -> list[str]:
+    figures = "beliefs.png", "parameters.png", "comparison.png"
+    return ["comparison.csv", "estimates.csv", *figures, *_posterior_files(names).values()]
+
+
+def _netcdf(fit: bc.Fit) -> bytes:
+    data, buffer = fit.to_arviz(), io.BytesIO()
+    tree = data.to_datatree() if hasattr(data, "to_datatree") else data
+    packed = {
+        node.path: {name: {"zlib": True} for name, x in node.data_vars.items() if x.ndim}
+        for node in tree.subtree
+    }
+    tree.to_netcdf(buffer, engine="h5netcdf", encoding=packed)
+    return buffer.getvalue()
+
+
+def _png(figure: Any) -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=130)
+    return buffer.getvalue()
+
+
+def comparison_files(table: pd.DataFrame, fits: Mapping[str, bc.Fit]) -> dict[str, bytes]:
+    """Each file's name and bytes. They are made in memory, as HDF5 can crash on a full disk."""
     from matplotlib.figure import Figure
 
-    write_csv(table.reset_index(), folder / "comparison.csv")
     estimates = pd.concat({name: fit.summary() for name, fit in fits.items()}, names=["model"])
-    write_csv(estimates.reset_index(), folder / "estimates.csv")
-    for name, fit in fits.items():
-        fit.to_arviz().to_netcdf(
-            str(folder / (re.sub(r"[^\w-]+", "-", name).strip("-") + ".nc")), engine="h5netcdf"
-        )
+    files = {file: _netcdf(fits[name]) for name, file in _posterior_files(fits).items()}
+    files["comparison.csv"] = as_csv(table.reset_index())
+    files["estimates.csv"] = as_csv(estimates.reset_index())
 
     figure = Figure((9, 3.8), layout="constrained")
     bc.plot.responses(fits, ax=figure.add_subplot())
-    figure.savefig(folder / "beliefs.png", dpi=130)
+    files["beliefs.png"] = _png(figure)
     figure = Figure((3.4 * len(fits), 3.6), layout="constrained")
     for index, (name, fit) in enumerate(fits.items(), 1):
         bc.plot.parameter(fit, ax=figure.add_subplot(1, len(fits), index)).set_title(name)
-    figure.savefig(folder / "parameters.png", dpi=130)
+    files["parameters.png"] = _png(figure)
     figure = Figure((6.4, 3.4), layout="constrained")
     bc.plot.comparison(table, ax=figure.add_subplot())
-    figure.savefig(folder / "comparison.png", dpi=130)
+    files["comparison.png"] = _png(figure)
+    return files

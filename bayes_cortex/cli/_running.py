@@ -1,7 +1,6 @@
 """The `run` command, over trials, a stream of numbers, or arrays."""
 
 import dataclasses
-import hashlib
 import inspect
 import math
 import warnings
@@ -19,7 +18,8 @@ import pandas as pd
 import bayes_cortex as bc
 from bayes_cortex.cli import _build
 from bayes_cortex.cli._options import Setup, Source, Values
-from bayes_cortex.cli._own import is_own, module_of, own
+from bayes_cortex.cli._own import is_own, own
+from bayes_cortex.cli._resume import fingerprint, own_files
 from bayes_cortex.cli._terminal import say
 from bayes_cortex.core._checks import EntryError
 from bayes_cortex.core._limits import bytes_of
@@ -28,6 +28,7 @@ from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.engine._run import check_state, outline
 from bayes_cortex.models.sequence._detector import detect_more
 from bayes_cortex.models.updating._brief import Brief
+from bayes_cortex.storage._files import require_writable
 from bayes_cortex.study._likelihood import lay_out, study_of, terms_and_means
 from bayes_cortex.study._tasks import seen_by
 from bayes_cortex.study.responses._named import as_response
@@ -93,19 +94,21 @@ def run(
 ) -> None:
     if (name is None) == (saved is None) and not is_own(name):
         raise bc.InputError("give either --model or --load")
-    references = [
-        (flag, x) for flag, x in (("--model", name), ("--response", response)) if x and is_own(x)
-    ]
-    inputs = [file for file in (source.file, saved) if file]
-    inputs += [Path(file) for x in references if (file := module_of(*x).__file__)]
+    _build.require_sizes(setup)
+    inputs = [file for file in (source.file, saved) if file] + own_files(name, response)
     scratch = [checkpoint, partial_of(out)] if checkpoint else []
     _build.refuse_to_overwrite(inputs, [out, *scratch])
     if checkpoint and checkpoint.resolve() in (out.resolve(), partial_of(out).resolve()):
         raise bc.InputError("--checkpoint must be neither --out nor its .partial file")
+    for path in (out, *scratch):
+        require_writable(path)
+    is_array = source.file.suffix.lower() in (".npy", ".npz")
     if name == "sequence" or saved:
-        # A column of validities says how to read the trials, so a saved model may need it.
+        # The task, and a column of validities, say how to read trials, so a saved model takes them.
         reads = saved and isinstance(_build.number_or_column(setup.validity), str)
         unused = dataclasses.replace(setup, task=None, validity=None) if reads else setup
+        if saved and not is_array:
+            unused = dataclasses.replace(unused, task=None)
         _build.refuse_flags("--load" if saved else f"--model {name}", unused, values)
 
     def runner(brief: Brief) -> Runner:
@@ -120,10 +123,12 @@ def run(
 
     trials = None
     with ExitStack() as files:
-        if source.file.suffix.lower() in (".npy", ".npz"):
+        if is_array:
             if name == "sequence":
                 raise bc.InputError("--model sequence reads a table; for arrays, --load a Detector")
             _build.refuse_flags("an array", source)
+            if isinstance(_build.number_or_column(setup.validity), str):
+                _build.no_effect(["validity"], "as a column's name, since an array has no columns")
             members = files.enter_context(open_arrays(source.file))
             job = _over_arrays(source.file, members, runner(_build.task(setup, None)[1]))
         elif name == "sequence":
@@ -131,30 +136,22 @@ def run(
                 raise bc.InputError("--model sequence runs on the default device: drop --devices")
             job = _over_stream(source, detect_more)
         elif (saved or name == "filter" or is_own(name)) and is_stream(_build.format_of(source)):
-            job = _over_stream(source, runner(Brief()).more)
+            _build.no_effect(["task"] * bool(setup.task), "on a stream")
+            job = _over_stream(source, runner(_build.task(setup, None)[1]).more)
         else:
             judged = response not in (None, "evidence") and not is_own(response)
             how = _build.format_of(source, setup.task, judged)
             trials, read = trials_in(how)
             table = rows_as_written(how, read, trials._frame)
-            trials, brief = _build.task(setup, trials)
+            told = not saved or setup.validity  # A saved model has its own world.
+            trials, brief = _build.task(setup, trials) if told else (trials, Brief())
             job = _over_trials(trials, table, runner(brief))
         if response and trials is None:
             raise bc.InputError("--response needs a table of trials")
-        options = repr(
-            (dataclasses.astuple(source)[1:], setup, values, name, response, seed, bc.__version__)
-        )
-        rows = write_parts(
-            job, out, checkpoint, _fingerprint(inputs, options) if checkpoint else ""
-        )
+        _build.doubt_temperature(setup, [name or ""])
+        options = dataclasses.astuple(source)[1:], setup, values, name, response, seed
+        rows = write_parts(job, out, checkpoint, fingerprint(inputs, options) if checkpoint else "")
     say(f"Wrote {rows} rows to {out}")
-
-
-def _fingerprint(files: list[Path], options: str) -> str:
-    for path in files:
-        with path.open("rb") as file:
-            options += hashlib.file_digest(file, "sha256").hexdigest()
-    return options
 
 
 def _loaded(path: Path, like: bc.Updater | None, response: Any) -> tuple[bc.Updater, Any, Any]:
@@ -164,6 +161,12 @@ def _loaded(path: Path, like: bc.Updater | None, response: Any) -> tuple[bc.Upda
     if isinstance(model, bc.Fit):
         if response and type(as_response(response)) is type(model.response):
             response = model.response
+        if model.pooling != "complete" or model._problem.study.conditions:
+            say(
+                f"warning: {path}: every row is run at one typical estimate; for each subject's "
+                "and level's own, see Fit.to_frame and Fit.model_for",
+                error=True,
+            )
         model = model.model
     if not isinstance(model, bc.Updater):
         raise bc.InputError(

@@ -1,5 +1,6 @@
 """Print text that may hold users' labels."""
 
+import os
 import re
 import sys
 
@@ -11,4 +12,13 @@ def say(text: object, error: bool = False) -> None:
     stream = sys.stderr if error else sys.stdout
     plain = _CONTROL.sub(lambda found: repr(found[0])[1:-1], str(text))
     encoding = stream.encoding or "utf-8"
-    print(plain.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    try:
+        print(plain.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    except BrokenPipeError:
+        raise
+    except OSError as failure:
+        from bayes_cortex.core._checks import InputError
+
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())  # Else it fails again at exit.
+        if not error:
+            raise InputError(f"standard output cannot be written: {failure.strerror}") from None

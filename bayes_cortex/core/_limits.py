@@ -12,7 +12,7 @@ import jax
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._types import Tree
 
-_DEFAULTS = {"file_mb": 500.0, "states": 1e7, "depth": 100.0, "memory_gb": 16.0}
+_DEFAULTS = {"file_mb": 500.0, "states": 1e7, "depth": 100.0, "memory_gb": 16.0, "count": 1e5}
 _RAISED: ContextVar[Mapping[str, float]] = ContextVar("limits", default=MappingProxyType({}))
 
 
@@ -22,7 +22,8 @@ def limits(**values: float) -> Iterator[None]:
 
     Args:
         **values: `file_mb`, of a table that is read whole (500); `states`, of a world (10 million);
-            `depth`, of a tree (100); `memory_gb`, of a model, a run's results or a saved file (16).
+            `depth`, of a tree (100); `memory_gb`, of a model, a run's results or a saved file (16);
+            `count`, of the command line's grid points, starts, warm-up steps or draws (100,000).
     """
     for name, value in values.items():
         checks.one_of("a limit's name", name, *_DEFAULTS)

@@ -1,6 +1,7 @@
 """Write a long table part by part, so that a run which is cut off can resume."""
 
 import os
+import shutil
 import time
 import zlib
 from collections.abc import Callable, Iterator
@@ -11,7 +12,14 @@ import pandas as pd
 
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.engine._progress import progress
-from bayes_cortex.storage._files import replacing, require_ordinary, writing
+from bayes_cortex.storage._files import (
+    computing,
+    keep_mode,
+    replacing,
+    require_ordinary,
+    start_like,
+    writing,
+)
 from bayes_cortex.storage._saved import load, save
 from bayes_cortex.tables._write import as_csv
 
@@ -61,10 +69,17 @@ def write_parts(job: Job, out: Path, checkpoint: Path | None, work: str) -> int:
         require_ordinary(out)
         out.parent.mkdir(parents=True, exist_ok=True)
         save(checkpoint, start)
+        start_like(partial, out)
         rows = _append(job, partial, start, checkpoint)
-        partial.replace(out)
+        keep_mode(partial, out)
+        shutil.move(partial, out.resolve())
         checkpoint.unlink()
     return rows
+
+
+def _computed(job: Job, mark: dict[str, Any]) -> Iterator[tuple[pd.DataFrame, Any]]:
+    with computing():
+        yield from job.parts(mark["done"], mark["carry"])
 
 
 def _append(job: Job, path: Path, mark: dict[str, Any], checkpoint: Path | None) -> int:
@@ -72,7 +87,7 @@ def _append(job: Job, path: Path, mark: dict[str, Any], checkpoint: Path | None)
     with path.open("ab") as file, progress("Running", job.count) as advance:
         file.truncate(mark["bytes"])
         advance(mark["done"])
-        for table, carry in job.parts(mark["done"], mark["carry"]):
+        for table, carry in _computed(job, mark):
             data = as_csv(table, header=not mark["done"])
             mark.update(bytes=mark["bytes"] + file.write(data), crc=zlib.crc32(data, mark["crc"]))
             mark.update(done=mark["done"] + 1, rows=mark["rows"] + len(table), carry=carry)

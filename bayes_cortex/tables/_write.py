@@ -9,8 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayes_cortex.core._checks import InputError
-from bayes_cortex.storage._files import require_ordinary, writing
+from bayes_cortex.storage._files import keep_mode, nearest_folder, require_ordinary, writing
 
 _FORMULA = re.compile(r"[=@\t\r]|[-+](?![\d.,]*(e[-+]?\d+)?%?$)", re.IGNORECASE)
 
@@ -18,12 +17,9 @@ _FORMULA = re.compile(r"[=@\t\r]|[-+](?![\d.,]*(e[-+]?\d+)?%?$)", re.IGNORECASE)
 @contextmanager
 def staged(folder: Path) -> Iterator[Path]:
     """Yield a scratch folder, whose files move into `folder` once the block has succeeded."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir():
-        raise InputError(f"{nearest}: is a file, but a folder is needed there")
     with (
         writing(folder),
-        tempfile.TemporaryDirectory(prefix=".bayes-cortex-", dir=nearest) as scratch,
+        tempfile.TemporaryDirectory(prefix=".bayes-cortex-", dir=nearest_folder(folder)) as scratch,
     ):
         yield Path(scratch)
         files = sorted(Path(scratch).iterdir())
@@ -31,6 +27,7 @@ def staged(folder: Path) -> Iterator[Path]:
             require_ordinary(folder / file.name)
         folder.mkdir(parents=True, exist_ok=True)
         for file in files:
+            keep_mode(file, folder / file.name)
             os.replace(file, folder / file.name)
 
 

@@ -114,7 +114,7 @@ def without_screens(how: Rules, table: pd.DataFrame) -> pd.DataFrame:
                 f"passes in them; if they are other screens, {flags}"
             )
             return table
-    unnumbered = "trial" not in table and not set(table) <= set(how.names)
+    unnumbered = "trial" not in table and not set(map(plain, table)) <= set(how.names)
     many = done in table and len(table) > 10 and idle.mean() >= 1 / 3
     if idle.any() and (unnumbered or many) and not how.where:
         how.warn(

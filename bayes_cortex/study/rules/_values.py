@@ -97,7 +97,9 @@ def numbers(how: Rules, spelling: Spelling, cells: pd.Series, delimiter: str) ->
     has_digits = any(re.search(r"\d", x) and not is_word(x) for x in kinds)
     if name in how.measures and how.task != "gaussian" and text.any() and not has_digits:
         if len(kinds) <= 2:
-            raise how.error(f"which of {kinds} means 1? {option('one', 'WORD')}", row, name)
+            cause = f"which of {kinds} means 1? {option('one', 'WORD')}"
+            labels_too = name == "observation" and how.task is None
+            raise how.error(cause + ", or --task symbols to keep labels" * labels_too, row, name)
         cause = f"holds {len(kinds)} labels, {kinds[:6]!s:.100}; "
         if name == "observation":
             cause += f"for symbols, {option('task', 'symbols')}; "
