@@ -13,6 +13,7 @@ import jax
 import bayes_cortex as bc
 from bayes_cortex.cli._own import is_own, module_of
 from bayes_cortex.cli._terminal import say
+from bayes_cortex.storage._codec import Encoder
 from bayes_cortex.storage._files import replacing
 from bayes_cortex.storage._saved import to_bytes
 
@@ -46,7 +47,9 @@ def own_files(*references: str | None) -> list[Path]:
 def fit_once(out: Path, work: str, name: str, like: Any, fit: Callable[[], bc.Fit]) -> bc.Fit:
     """The fit that an earlier run left for just this `work` and model, or else a new one."""
     with suppress(bc.InputError):  # A user's own model may take its numbers from anywhere.
-        work += hashlib.sha256(to_bytes(like)).hexdigest()
+        encode = Encoder()
+        work += repr(encode(like))
+        work += "".join(hashlib.sha256(x.tobytes()).hexdigest() for x in encode.arrays.values())
     path = out / FOLDER / fingerprint([], work, name)
     with suppress(bc.InputError):  # If it is absent or damaged, it is made again.
         if isinstance(found := bc.load(path, like=like), bc.Fit):
