@@ -32,7 +32,7 @@ def test_compare_goes_on_from_its_own_fits_only(command, monkeypatch):
         return fit(model, *arguments)
 
     def full(path, data):
-        if path.suffix == ".nc":
+        if path.suffix == ".nc" and len(data) > 100:
             raise OSError(errno.ENOSPC, "No space left on device")
         return write(path, data)
 

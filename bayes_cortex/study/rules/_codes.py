@@ -127,7 +127,8 @@ def doubt_amounts(how: Rules, values: pd.Series) -> None:
         beyond, found = max(rest[0] - value, value - rest[-1]), values == value
         apart = beyond > (0.5 if len(rest) > _MOST_SYMBOLS else 3) * (rest[-1] - rest[0])
         lone_negative = value < 0 <= kinds[1] and len(rest) > _MOST_SYMBOLS and found.sum() > 2
-        if apart or lone_negative:
+        choices = how.kind is None and values.name == "response" and set(rest) == {0, 1}
+        if apart or lone_negative or choices:
             _doubt(how, values, value, found, "lies apart from the others")
             return
 

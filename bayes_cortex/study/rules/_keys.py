@@ -51,10 +51,12 @@ def _splitting(how: Rules, table: pd.DataFrame, key: str, names: list[Any]) -> l
     """Those of `names` that would part the rows further, if they were `key`."""
     above = list(KEYS[: KEYS.index(key)])
     count = groups_of(table, above).max()
+    sizes = {x: groups_of(table, [*above, x]).max() for x in names if x not in how.names}
+    # A label that differs in every row names rows, unless it is surely a subject's.
     return [
         name
-        for name in names
-        if name not in how.names and count < groups_of(table, [*above, name]).max() < len(table) - 1
+        for name, size in sizes.items()
+        if count < size and (size < len(table) - 1 or could_be("subject", name))
     ]
 
 
@@ -83,6 +85,7 @@ def other_order(how: Rules, table: pd.DataFrame) -> Any:
     groups = groups_of(table, ["subject", "block"])
     names = [x for x in table if could_be("trial", x) or could_be("trial", x, _POSSIBLE)]
     names = [x for x in names if table[x].dtype.kind in "iuf" and table[x].notna().all()]
+    names = [x for x in names if table[x].groupby(groups).nunique().max() > 1]
     if not names or any(not (table[x].groupby(groups).diff() <= 0).any() for x in names):
         return None
     name = next((x for x in names if could_be("trial", x)), names[0])

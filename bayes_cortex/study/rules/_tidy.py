@@ -66,7 +66,11 @@ def tidy(how: Rules, frame: pd.DataFrame, delimiter: str | None = None) -> Tidy:
     table = _rows.without_repeats(how, table, cells.get("trial"))
     _keys.doubt_keys(how, table)
     cells = cells.loc[table.index]
+    recoded = [x for x in how.measures if x in table and table[x].dropna().isin((0, 1)).all()]
     table = _judged(how, table, cells)
+    for word in (x.rpartition("=")[2] for x in how.one):
+        if not any(_values.holding(cells[name], [word]).any() for name in recoded):
+            how.warn(f"--one has no effect, as no column of two values has {word!r}")
 
     for name in (x for x in ("trial", *how.measures) if x in table and x not in how.labelled):
         table[name] = _values.narrowed(table[name])
@@ -149,6 +153,4 @@ def _judged(how: Rules, table: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFram
         _codes.require_probabilities(how, done, units)
     elif how.judge_responses:
         _codes.doubt_amounts(how, done)
-    if how.one and not binary and how.kind is None and not done.dropna().isin((0, 1)).all():
-        how.warn("--one has no effect, as neither observations nor responses take two values")
     return table.assign(response=done / units)
