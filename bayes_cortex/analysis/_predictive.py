@@ -23,7 +23,7 @@ from bayes_cortex.fitting._result import Fit
 from bayes_cortex.fitting.methods import _laplace
 from bayes_cortex.study._conditions import By
 from bayes_cortex.study._likelihood import study_of
-from bayes_cortex.study._trials import Trials, as_trials
+from bayes_cortex.study._trials import Trials, as_trials, takes_probabilities
 from bayes_cortex.study.responses._response import Response
 
 Statistics = Mapping[str, Callable[[pd.DataFrame], float]]
@@ -137,7 +137,10 @@ def prior_predictive(
 
     The trials need no responses. The response is then a report, unless another is given.
     """
-    trials, keys = as_trials(trials), jax.random.split(checks.as_key(seed), 4)
+    trials, keys = (
+        as_trials(trials, takes_probabilities(response)),
+        jax.random.split(checks.as_key(seed), 4),
+    )
     said = None if "response" in trials._frame else np.full(len(trials), np.nan)
     response = "report" if response is None and said is not None else response
     problem, _ = problem_of(

@@ -334,10 +334,15 @@ def as_trials(trials: Any, judge_responses: bool = True) -> Trials:
         raise InputError(f"{error}{hint}") from None
 
 
+def takes_probabilities(response: Any) -> bool:
+    """False where responses may be any numbers: a user's own model of them, or a state's index."""
+    ours = type(response).__module__.partition(".")[0] in ("builtins", "bayes_cortex")
+    return ours and response != "evidence" and getattr(response, "over", None) != "states"
+
+
 def scored(given: Any, response: Any) -> tuple[Trials, Any]:
     """Without responses, each observation counts as one, and its own evidence is scored."""
-    ours = type(response).__module__.partition(".")[0] in ("builtins", "bayes_cortex")
-    trials = as_trials(given, ours and response != "evidence")
+    trials = as_trials(given, takes_probabilities(response))
     seen, done = trials._measures
     if response != "evidence" and (response is not None or done in trials._frame):
         return trials, response
