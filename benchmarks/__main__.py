@@ -28,6 +28,7 @@ BENCHMARKS = {
     "feedback": "papers.feedback",
     "objects": "papers.objects",
     "audit": "papers.audit",
+    "audit-people": "papers.audit_people",
     "similarity": "papers.similarity",
     "column": "speed.column",
     "sequence": "speed.sequence",

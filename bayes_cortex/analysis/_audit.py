@@ -1,5 +1,6 @@
 """How far a model's beliefs are from a reference's, and in which way."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from bayes_cortex.analysis import _discrepancy as discrepancy
 from bayes_cortex.analysis._audit_result import Audit, summarise
+from bayes_cortex.analysis._audit_weights import Reports, estimate
 from bayes_cortex.analysis._discrepancy import Measures
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Categorical, Gaussian, LeadingCategorical
@@ -29,6 +31,7 @@ _CHUNK = 2_000_000
 # Recorded probabilities are often rounded to two places.
 _RECORDED_SUM = 0.03
 _SINGULAR = 1e-13
+_WEIGHED = ("implied_gamma", "gamma_explains", "prior_weight", "evidence_weight")
 
 
 class _Beliefs(NamedTuple):
@@ -59,17 +62,22 @@ def audit(
     likelihood. It is known if `reference` is what `run` or `run_batch` returned for an updater over
     a `World`, whose transitions and hazard then turn each audited belief into the next prior.
 
+    A trace holds a model's own beliefs, and is taken as exact. Any other beliefs are reports, which
+    may have noise, whether it is carried into the next belief or not.
+
     Args:
         trace: A trace, a belief, or recorded probabilities, [steps, states] or [sequences, steps,
             states]. A row of NaN is a missing report. For two states, [steps] holds P(state 1).
-        reference: The same, usually the trace of exact Bayes.
+            Or `Trials` or a DataFrame of them, whose responses are P(state 1) in a world of two
+            states, and the belief's mean in a larger one.
+        reference: The same, usually the trace of exact Bayes. For trials, a model of the world.
         truth: The true state at each step, for calibration. Without it the reference is the truth.
         likelihood: [..., states], for a reference that does not know it. The state is then taken to
             be constant.
         mask: False at steps to leave out.
         floor: A state is in a belief's support if its probability is above this.
-        level: Of the intervals, which come from resampling sequences, or blocks of steps if there
-            are fewer than ten sequences.
+        level: Of the intervals, which come from resampling subjects, sequences or blocks of
+            steps: the first of which there are ten.
         seed: For the resampling.
 
     >>> import bayes_cortex as bc
@@ -80,6 +88,21 @@ def audit(
     """
     checks.require("level", level, 0 < level < 1, "must lie strictly between 0 and 1")
     checks.require("floor", floor, 0 <= floor < 1, "must lie in [0, 1)")
+    if isinstance(reference, Updater) and (_is_table(trace) or hasattr(trace, "with_evidence")):
+        from bayes_cortex.analysis._audit_people import audit_people  # It needs pandas.
+
+        for name, value in {"truth": truth, "likelihood": likelihood, "mask": mask}.items():
+            if value is not None:
+                raise checks.InputError(
+                    f"{name}= is for arrays of beliefs; trials carry their own evidence, and an "
+                    "empty response leaves a step out"
+                )
+        return audit_people(trace, reference, floor, level, checks.as_generator(seed))
+    if hasattr(trace, "with_evidence"):
+        raise checks.InputError("the reference for trials is a model, such as bc.Bayes(world)")
+    labels = trace if hasattr(trace, "iloc") and hasattr(reference, "iloc") else None
+    given = {"trace": trace, "reference": reference, "truth": truth, "likelihood": likelihood}
+    trace, reference, truth, likelihood = (_plain(*each, labels) for each in given.items())
     mine, theirs = _belief("trace", trace), _belief("reference", reference)
     if isinstance(mine, Gaussian) != isinstance(theirs, Gaussian):
         raise checks.InputError("a Gaussian belief cannot be audited against a categorical one")
@@ -99,18 +122,22 @@ def audit(
     ):
         real &= True if flags is None else np.asarray(flags)
     known = real & ~np.isnan(first).any(axis=-1)
-    kept = known & ~np.isnan(second).any(axis=-1)
+    faults = {"missing": ~known, "no_reference": np.isnan(second).any(axis=-1)}
     if mask is not None:
-        mask = checks.numeric("mask", mask)
+        mask = checks.numeric("mask", _plain("mask", mask, labels))
         checks.require_shape("mask", mask, shape, "one flag per step")
-        kept &= np.asarray(mask, bool)
-    for belief in (mine, theirs):
-        if isinstance(belief, Gaussian):  # One without a density has no divergence to measure.
-            cov = np.nan_to_num(np.asarray(belief.cov, float), posinf=0)
-            kept &= np.linalg.eigvalsh(cov).min(axis=-1) > _SINGULAR * abs(cov).max(axis=(-2, -1))
+        faults["masked"] = np.nan_to_num(np.asarray(mask, float)) == 0
+    if isinstance(mine, Gaussian) and isinstance(theirs, Gaussian):
+        faults["singular"] = _singular(mine) | _singular(theirs)
+    kept, left_out = real.copy(), {}
+    for reason, flags in faults.items():
+        left_out[reason] = int((kept & flags).sum())
+        kept &= ~flags
     if not kept.any():
-        raise checks.InputError("there is no step to audit")
+        counts = ", ".join(f"{count} {reason}" for reason, count in left_out.items() if count)
+        raise checks.InputError(f"there is no step to audit{counts and ': '}{counts}")
 
+    source, lost = None, np.zeros(shape, bool)
     if isinstance(mine, Gaussian) and isinstance(theirs, Gaussian):
         parts = list(_gaussian(mine, theirs, truth, kept))
     else:
@@ -119,13 +146,71 @@ def audit(
             truth = np.asarray(checks.indices("truth", np.where(kept, truth, 0), states, "states"))
         source = reference._source if isinstance(reference, Trace) else None
         if likelihood is not None:
-            source = _given(likelihood, kept, states)
+            source, lost = _given(likelihood, kept, states)
         beliefs = _Beliefs(first, second, truth, real, known, kept)
         if len(shape) == 1:
             beliefs = jax.tree.map(lambda array: array[None], beliefs)
         parts = list(_categorical(beliefs, source, states, floor))
     measures = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    return summarise(measures, kept, level, checks.as_generator(seed))
+    treated = {
+        name: int(measures.pop(name).sum()) for name in discrepancy.FLAGS if name in measures
+    }
+    noisy = "products" in measures and not isinstance(trace, Trace)
+    noisy = noisy and not discrepancy.free_of_noise(measures, states)
+    for name in discrepancy.FINGERPRINTS:
+        measures.pop(name, None)
+    found = summarise(measures, kept, level, checks.as_generator(seed))
+    figures = found._figures
+    if source and noisy:
+        weights = estimate(_reports(beliefs, source, np.atleast_2d(lost), states), level)
+        figures = {name: x for name, x in figures.items() if name not in _WEIGHED}
+        figures |= {name: weights.figures[name] for name in _WEIGHED if name in weights.figures}
+        treated = weights.treated
+    return dataclasses.replace(found, left_out=left_out, treated=treated, _figures=figures)
+
+
+def _is_table(value: Any) -> bool:
+    return hasattr(value, "iloc") and value.ndim == 2
+
+
+def _plain(name: str, value: Any, labels: Any) -> Any:
+    """NaN for what is masked, and a pandas object in the order of `labels`, or of 0, 1, 2..."""
+    if isinstance(value, list | tuple) and any(np.ma.isMaskedArray(row) for row in value):
+        return [_plain(name, row, None) for row in value]
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, checks.numeric(name, value.data))
+    if not hasattr(value, "iloc"):
+        return value
+    for axis, own in enumerate(value.axes):
+        wanted = labels.axes[axis] if axis < np.ndim(labels) else range(len(own))
+        if list(own) == list(wanted):
+            continue
+        if own.has_duplicates or len(own) != len(wanted) or set(own) != set(wanted):
+            raise checks.InputError(
+                f"the {('rows', 'columns')[axis]} of {name} are labelled {list(own[:4])}..., which "
+                f"do not match the {('steps', 'states')[axis]}, {list(wanted[:4])}...; relabel "
+                "them, or pass .to_numpy() if they are in order"
+            )
+        value = value.take(own.get_indexer(wanted), axis=axis)
+    return checks.numeric(name, value.astype(object).where(value.notna(), np.nan).to_numpy())
+
+
+def _singular(belief: Gaussian) -> Bool[np.ndarray, "*steps"]:
+    """Where a belief has no density, whatever the unit of each variable."""
+    cov = np.asarray(belief.cov, float)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scales = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
+        correlation = cov / scales[..., None] / scales[..., None, :]
+    sound = np.isfinite(correlation).all(axis=(-2, -1), keepdims=True)
+    return np.asarray(np.linalg.eigvalsh(np.where(sound, correlation, 0)).min(axis=-1) <= _SINGULAR)
+
+
+def _reports(beliefs: _Beliefs, source: Source, lost: Any, states: int) -> Reports:
+    probs = np.exp(beliefs.logs.astype(float))
+    probs = np.pad(probs, [(0, 0), (0, 0), (0, states - probs.shape[-1])])
+    lost = lost | (source.resumed & (np.arange(lost.shape[1]) == 0))
+    said = probs[..., 1:] if states == 2 else probs
+    return Reports(said, source.as_batch(), beliefs.real, beliefs.kept, lost)
 
 
 def _belief(name: str, value: Any) -> Categorical | Gaussian | np.ndarray:
@@ -154,11 +239,15 @@ def _numbers(belief: Categorical | Gaussian | np.ndarray) -> np.ndarray:
     return np.asarray(belief.log_probs if isinstance(belief, Categorical) else belief)
 
 
-def _given(likelihood: Numbers, kept: Any, states: int) -> Source:
-    """The run of a constant world that would have these likelihoods."""
+def _given(likelihood: Numbers, kept: Any, states: int) -> tuple[Source, Any]:
+    """The run of a constant world that would have these likelihoods, and where it lacks one."""
     model = Bayes(World(np.full(states, 1 / states)))
-    evidence = model._prepare(Evidence(likelihood=likelihood), Steps(kept.shape, kept))
-    return Source(model if kept.ndim == 1 else Batch(model, {}), evidence, None, resumed=True)
+    rows = np.asarray(checks.numeric("likelihood", likelihood))
+    checks.require_shape("likelihood", rows, (*kept.shape, states), "a number per step and state")
+    usable = kept | ((rows >= 0) & (rows < np.inf)).all(axis=-1)
+    evidence = model._prepare(Evidence(likelihood=rows), Steps(kept.shape, usable))
+    batch = model if kept.ndim == 1 else Batch(model, {})
+    return Source(batch, evidence, None, resumed=True), ~usable
 
 
 def _gaussian(mine: Gaussian, theirs: Gaussian, truth: Numbers, kept: Any) -> Iterator[Measures]:
@@ -195,23 +284,24 @@ def _categorical(
         state = None if truth is None else truth[rows][keep]
         measures = discrepancy.categorical(mine[keep], padded(exact[rows])[keep], state, floor)
         if source and (terms := _terms(source.pick(rows), mine, real[rows], known[rows])):
-            prior, likelihood, usable = (x[keep] for x in terms)
+            prior, likelihood, follows, observed = (x[keep] for x in terms)
+            usable = follows & observed
+            measures |= {"unobserved": ~observed, "no_prior": observed & ~follows}
             for name, values in discrepancy.updates(mine[keep], prior, likelihood).items():
-                blank = np.nan if name == "gamma" else 0
+                blank = np.nan if name in ("gamma", "cause") else 0
                 measures[name] = np.where(usable, values.T, blank).T
         yield measures
 
 
-def _terms(source: Source, logs: Any, real: Any, known: Any) -> tuple[Any, Any, Any] | None:
-    """Each step's log prior and log likelihood, and whether they can be had."""
+def _terms(source: Source, logs: Any, real: Any, known: Any) -> tuple[Any, ...] | None:
+    """Each step's log prior and log likelihood, and whether each can be had."""
     latest = np.maximum.accumulate(np.where(real, np.arange(real.shape[1]), -1), axis=1)
     before = np.pad(latest[:, :-1], [(0, 0), (1, 0)], constant_values=-1)
-    usable = np.where(before < 0, not source.resumed, np.take_along_axis(known, before, axis=1))
-    if source.observed is not None:
-        usable &= np.asarray(source.observed)
+    follows = np.where(before < 0, not source.resumed, np.take_along_axis(known, before, axis=1))
+    observed = real if source.observed is None else np.asarray(source.observed)
     previous = np.take_along_axis(np.where(known[..., None], logs, 0), before[..., None], axis=1)
     terms = _predict(source.model, jnp.asarray(previous, float), before >= 0, source.observations)
-    return terms and (*(np.asarray(term, float) for term in terms), usable)
+    return terms and (*(np.asarray(term, float) for term in terms), follows, observed)
 
 
 @eqx.filter_jit

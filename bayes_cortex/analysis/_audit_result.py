@@ -4,22 +4,39 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from bayes_cortex.analysis._discrepancy import Measures
+from bayes_cortex.core._checks import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
+# Each figure's estimate, and the ends of its interval.
+Figures: TypeAlias = dict[str, tuple[float, float, float]]
+
 _RESAMPLES = 1000
-_FEWEST_SEQUENCES, _FEWEST_BLOCKS, _MOST_BLOCKS = 10, 4, 500
+_FEWEST_SEQUENCES, FEWEST_BLOCKS, _MOST_BLOCKS = 10, 4, 500
 # Departures below these sizes are not put into words.
 _SAME, _SLIGHT = 1e-4, 0.01
 _COLLINEAR = 1e-6
 _PER_STEP = ("total_variation", "kl", "precision", "recall", "gamma")
+_PER_SUBJECT = ("prior_weight", "evidence_weight", "implied_gamma")
+_REASONS = {
+    "missing": "the report is missing",
+    "no_reference": "the reference's belief is missing",
+    "masked": "mask= is False",
+    "singular": "a covariance is singular or not finite",
+    "unobserved": "nothing was observed, so there is no update to weigh",
+    "no_prior": "the belief before is unknown, so there is no update to weigh",
+    "ruled_out": "the evidence leaves one state, so there is no update to weigh",
+    "certain": "a probability is exactly 0, so the weights leave that state out",
+    "censored": "the report is at an end of its scale, and is weighed as that far or further",
+    "beyond": "the report is outside [0, 1], and is clipped for all but the weights and gamma",
+}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -37,6 +54,9 @@ class Audit:
         gamma: The weight on the bare likelihood that best explains the step (Kawakami 2025,
             Eq. 5.4).
         level: Of the intervals.
+        error: The report less the reference's mean, if only a mean was reported; else None.
+        left_out: How many steps no figure uses, by reason. Padding is not counted.
+        treated: How many audited steps were treated specially, by reason.
     """
 
     total_variation: Float[np.ndarray, "*steps"]
@@ -45,8 +65,21 @@ class Audit:
     recall: Float[np.ndarray, "*steps"]
     gamma: Float[np.ndarray, "*steps"]
     level: float
-    _figures: dict[str, tuple[float, float, float]]
+    _figures: Figures
     _reliability: dict[str, Any]
+    error: Float[np.ndarray, "*steps"] | None = None
+    left_out: dict[str, int] = dataclasses.field(default_factory=dict)
+    treated: dict[str, int] = dataclasses.field(default_factory=dict)
+    _subjects: list[tuple[Any, int, Figures]] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("left_out", "treated"):
+            counts = {reason: int(n) for reason, n in getattr(self, name).items() if n}
+            object.__setattr__(self, name, counts)
+
+    @property
+    def _distance(self) -> Float[np.ndarray, "*steps"]:
+        return self.total_variation if self.error is None else abs(self.error)
 
     def _estimate(self, name: str) -> float:
         return self._figures.get(name, (math.nan,))[0]
@@ -63,7 +96,7 @@ class Audit:
 
     @property
     def implied_gamma(self) -> float:
-        """The least-squares gamma of Eq. 5.4 over all steps. Bayes has 0."""
+        """The gamma of Eq. 5.4 that best explains all steps. Bayes has 0."""
         return self._estimate("implied_gamma")
 
     @property
@@ -83,6 +116,20 @@ class Audit:
         columns = ["estimate", "lower", "upper"]
         return pd.DataFrame.from_dict(self._figures, "index", columns=columns).rename_axis("figure")
 
+    def by_subject(self) -> pd.DataFrame:
+        """Each subject's number of reports, weights and implied gamma, with their intervals."""
+        import pandas as pd
+
+        if self._subjects is None:
+            raise InputError("only an audit of trials has subjects: bc.audit(trials, model)")
+        rows = [
+            [count, *(x for name in _PER_SUBJECT for x in figures.get(name, [math.nan] * 3))]
+            for _, count, figures in self._subjects
+        ]
+        columns = [name + end for name in _PER_SUBJECT for end in ("", "_lower", "_upper")]
+        index = pd.Index([label for label, *_ in self._subjects], name="subject")
+        return pd.DataFrame(rows, index, ["reports", *columns])
+
     def calibration(self) -> pd.DataFrame:
         """How often the most probable state was right, by its stated probability.
 
@@ -96,19 +143,23 @@ class Audit:
         """One row per audited step."""
         import pandas as pd
 
-        kept = ~np.isnan(self.total_variation)
+        kept, names = ~np.isnan(self._distance), _PER_STEP if self.error is None else ["error"]
         columns = dict(zip(["sequence", "step"][-kept.ndim :], np.nonzero(kept), strict=True))
-        return pd.DataFrame(columns | {name: getattr(self, name)[kept] for name in _PER_STEP})
+        return pd.DataFrame(columns | {name: getattr(self, name)[kept] for name in names})
 
     @property
     def sentence(self) -> str:
         """The finding in words."""
-        if np.nanmax(self.total_variation) < _SAME:
+        if self.error is not None:
+            distance = self._estimate("absolute_error")
+            opening = f"The reports are on average {distance:.2g} from the reference's mean"
+        elif np.nanmax(self.total_variation) < _SAME:
             return "The beliefs equal the reference's at every step."
-        distance = self._estimate("total_variation")
-        opening = (
-            f"The beliefs are on average {distance:.2g} from the reference's in total variation"
-        )
+        else:
+            distance = self._estimate("total_variation")
+            opening = (
+                f"The beliefs are on average {distance:.2g} from the reference's in total variation"
+            )
         clauses = list(
             filter(None, [self._reaction(), self._weights(), self._support(), self._confidence()])
         )
@@ -149,7 +200,7 @@ class Audit:
                 ("rule out states that it allows", self.recall),
                 ("allow states that it rules out", self.precision),
             )
-            if (share := (values < 1).sum() / (~np.isnan(self.total_variation)).sum()) >= _SLIGHT
+            if (share := (values < 1).sum() / (~np.isnan(self._distance)).sum()) >= _SLIGHT
         ]
         return " and ".join(parts) or None
 
@@ -159,24 +210,42 @@ class Audit:
         return f"are {'over' if side > 0 else 'under'}confident by {size:.2g}" if side else None
 
     def __repr__(self) -> str:
-        steps = (~np.isnan(self.total_variation)).sum()
+        steps = (~np.isnan(self._distance)).sum()
         table = self.summary().to_string(float_format="{:.3f}".format, na_rep="", index_names=False)
-        return f"Audit of {steps} steps; {100 * self.level:g} % intervals\n{table}\n{self.sentence}"
+        notes = [
+            f"{verb} {count} step{'s' * (count > 1)} ({reason}): {_REASONS[reason]}."
+            for verb, counts in (("Left out", self.left_out), ("Treated specially", self.treated))
+            for reason, count in counts.items()
+        ]
+        unknown = [name for name in _PER_SUBJECT if name not in self._figures]
+        if unknown and (self._subjects or len(unknown) < len(_PER_SUBJECT)):
+            notes.append(f"These steps do not determine {', '.join(unknown)}.")
+        heading = f"Audit of {steps} steps; {100 * self.level:g} % intervals"
+        return "\n".join([heading, table, *notes, self.sentence])
 
 
 def summarise(
-    measures: Measures, kept: Bool[np.ndarray, "*steps"], level: float, random: np.random.Generator
+    measures: Measures,
+    kept: Bool[np.ndarray, "*steps"],
+    level: float,
+    random: np.random.Generator,
+    subject: Int[np.ndarray, " sequences"] | None = None,
 ) -> Audit:
     """Sum the measures of the kept steps in blocks, and resample the blocks."""
-    finite = np.isfinite(measures["kl"])
-    terms = measures | {"kl": np.where(finite, measures["kl"], 0), "finite": finite}
-    terms["steps"] = np.ones(len(finite))
+    terms = measures | {"steps": np.ones(kept.sum())}
+    if "kl" in measures:
+        finite = np.isfinite(measures["kl"])
+        terms |= {"kl": np.where(finite, measures["kl"], 0), "finite": finite}
+    else:
+        terms["absolute_error"] = abs(measures["error"])
     terms.pop("gamma", None)
-    starts = _blocks(kept)
+    unit = units(kept, subject)
+    order = np.argsort(unit, kind="stable")
+    starts = np.flatnonzero(np.diff(unit[order], prepend=-1))
     counts = random.multinomial(len(starts), np.full(len(starts), 1 / len(starts)), _RESAMPLES)
     counts = np.vstack([np.ones(len(starts)), counts])
     sums = {
-        name: np.tensordot(counts, np.add.reduceat(values.astype(float), starts), 1)
+        name: np.tensordot(counts, np.add.reduceat(values[order].astype(float), starts), 1)
         for name, values in terms.items()
     }
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -185,16 +254,21 @@ def summarise(
     figures = {}
     for name, values in draws.items():
         resampled = values[1:][np.isfinite(values[1:])]
-        enough = len(starts) >= _FEWEST_BLOCKS and len(resampled) > level * _RESAMPLES
+        enough = len(starts) >= FEWEST_BLOCKS and len(resampled) > level * _RESAMPLES
         ends = (
             np.quantile(resampled, [(1 - level) / 2, (1 + level) / 2]) if enough else [np.nan] * 2
         )
         if np.isfinite(values[0]):
             figures[name] = float(values[0]), float(ends[0]), float(ends[1])
 
-    per_step = {name: np.full(kept.shape, np.nan) for name in _PER_STEP}
+    per_step: dict[str, Any] = {name: np.full(kept.shape, np.nan) for name in _PER_STEP}
     for name, array in per_step.items():
         array[kept] = measures.get(name, np.nan)
+    if "error" in measures:
+        error = np.full(kept.shape, np.nan)
+        error[kept] = measures["error"]
+        empty = {name: np.zeros(0) for name in ("stated", "observed", "steps")}
+        return Audit(**per_step, level=level, _figures=figures, _reliability=empty, error=error)
     cases = sums["cases"][0]
     reliability = {
         name: sums[name][0, cases > 0] / cases[cases > 0] for name in ("stated", "observed")
@@ -203,17 +277,24 @@ def summarise(
     return Audit(**per_step, level=level, _figures=figures, _reliability=reliability)
 
 
-def _blocks(kept: Bool[np.ndarray, "*steps"]) -> Any:
-    """Where each block starts among the kept steps."""
-    lengths = np.atleast_2d(kept).sum(axis=1)
-    starts = (lengths.cumsum() - lengths)[lengths > 0]
-    if len(starts) < _FEWEST_SEQUENCES:
-        starts = np.arange(0, lengths.sum(), math.isqrt(lengths.sum()))
-    return starts[:: -(-len(starts) // _MOST_BLOCKS)]
+def units(
+    kept: Bool[np.ndarray, "*steps"], subject: Int[np.ndarray, " sequences"] | None = None
+) -> Int[np.ndarray, " kept"]:
+    """Number what is resampled: subjects, or if they are few, sequences or runs of steps."""
+    sequence = np.nonzero(np.atleast_2d(kept))[0]
+    for labels in [sequence] if subject is None else [subject[sequence], sequence]:
+        distinct, unit = np.unique(labels, return_inverse=True)
+        if len(distinct) >= _FEWEST_SEQUENCES:
+            break
+    else:
+        unit = np.arange(len(sequence)) // max(math.isqrt(len(sequence)), 1)
+    return unit // (int(unit.max(initial=0)) // _MOST_BLOCKS + 1)
 
 
 def _figures(sums: Measures) -> Measures:
     """The overall figures, from sums that have one row for each resample."""
+    if "error" in sums:
+        return {name: sums[name] / sums["steps"] for name in ("absolute_error", "error")}
     steps, cases, gaps = sums["steps"], sums["cases"].sum(axis=1), sums["stated"] - sums["observed"]
     figures = {
         "total_variation": sums["total_variation"] / steps,

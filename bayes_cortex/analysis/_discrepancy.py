@@ -10,6 +10,10 @@ Rows: TypeAlias = Float[np.ndarray, "steps states"]
 Measures: TypeAlias = dict[str, Any]
 
 BINS = 10
+# Measures that count the steps treated specially, and those that only `free_of_noise` reads.
+FLAGS = ("unobserved", "no_prior", "certain", "ruled_out")
+FINGERPRINTS = ("cause", "effect")
+_FEWEST_REPEATS = 5
 # Rounding in float32 leaves this much between probabilities that are meant to be equal.
 _EQUAL = 1e-5
 _QUADRATURE_POINTS = 1024
@@ -54,6 +58,9 @@ def updates(logs: Rows, prior: Rows, likelihood: Rows) -> Measures:
 
     terms = np.stack([prior, likelihood, logs], axis=1)
     usable = np.isfinite(terms).all(axis=1, keepdims=True)
+    certain = (np.isfinite(likelihood) & ~usable[:, 0]).any(axis=-1)
+    certain &= np.isfinite(likelihood).sum(axis=-1) > 1
+    marks = np.sqrt(np.arange(2, 2 + logs.shape[-1]))
     terms = np.where(usable, terms, 0)
     terms -= terms.sum(axis=-1, keepdims=True) / np.maximum(usable.sum(-1, keepdims=True), 1)
     terms = np.where(usable & (abs(terms).max(axis=-1, keepdims=True) > _EQUAL), terms, 0)
@@ -63,7 +70,35 @@ def updates(logs: Rows, prior: Rows, likelihood: Rows) -> Measures:
         "along": along * informative,
         "moved": (moved**2).sum(axis=-1),
         "products": terms @ terms.swapaxes(1, 2),
+        "certain": certain,
+        "ruled_out": np.isfinite(likelihood).sum(axis=-1) < 2,
+        "cause": (np.exp(prior) * marks + _normalized(likelihood, prior) / marks).sum(axis=-1),
+        "effect": (np.exp(logs) * marks).sum(axis=-1) / marks[-1],
     }
+
+
+def free_of_noise(measures: Measures, states: int) -> bool:
+    """Whether the beliefs follow from their priors and likelihoods exactly.
+
+    They do if Grether's rule or Eq. 5.4 leaves no residual, or if the same prior and likelihood
+    recur and always lead to the same belief.
+    """
+    cause, effect = (measures[name][~np.isnan(measures["cause"])] for name in FINGERPRINTS)
+    _, first, index = np.unique(cause, return_index=True, return_inverse=True)
+    repeats = len(cause) - len(first)
+    if repeats >= _FEWEST_REPEATS and abs(effect - effect[first][index]).max() < _EQUAL:
+        return True
+    products = measures["products"].sum(axis=0)
+    weights = np.linalg.lstsq(products[:2, :2], products[:2, 2], rcond=None)[0]
+    if products[2, 2] - weights @ products[:2, 2] < _EQUAL**2 * products[2, 2]:
+        return True
+    gamma = np.nan_to_num(measures["gamma"])
+    spread, along, moved = (measures[name] for name in ("spread", "along", "moved"))
+    # With two states, a gamma for each step would explain anything.
+    guesses = (
+        [gamma] if states > 2 else [gamma.round().clip(0, 1), along.sum() / (spread.sum() or 1)]
+    )
+    return any((moved - 2 * x * along + x**2 * spread).max() < _EQUAL**2 for x in guesses)
 
 
 def _normalized(logs: Rows, fallback: Rows) -> Rows:

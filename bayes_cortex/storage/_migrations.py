@@ -56,7 +56,12 @@ def _with(**added: Any) -> Callable[[Fields], Fields]:
     return lambda fields: added | fields
 
 
+def _audit(fields: Fields) -> Fields:
+    return fields | {"error": None, "left_out": {}, "treated": {}, "_subjects": None}
+
+
 FROM_FORMAT_1: dict[str, Callable[[Fields], Fields]] = {
+    "inference.Audit": _audit,
     "inference.Problem": _problem,
     "inference.Space": _space,
     "inference.Study": _with(spans=(), lengths=(), is_binary=True),

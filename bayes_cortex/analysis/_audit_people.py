@@ -1,0 +1,115 @@
+"""An audit of people's reports in a study's trials."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from bayes_cortex.analysis import _discrepancy as discrepancy
+from bayes_cortex.analysis._audit_result import Audit, summarise
+from bayes_cortex.analysis._audit_weights import Reports, estimate
+from bayes_cortex.core._checks import InputError
+from bayes_cortex.core._contract import Updater
+from bayes_cortex.core._protocols import KnowsWorld, offered
+from bayes_cortex.engine._scan import Batch
+from bayes_cortex.engine._trace import Source
+from bayes_cortex.study._likelihood import lay_out
+from bayes_cortex.study._readings import readings
+from bayes_cortex.study._trials import Trials, as_trials
+
+# Noise may carry a report past the end of its range, but not by this many widths of the range.
+_FAR = 2.0
+
+_readings = eqx.filter_jit(readings)
+
+
+def audit_people(
+    given: Any, model: Updater, floor: float, level: float, random: np.random.Generator
+) -> Audit:
+    """Compare the column `response` with the beliefs of `model`, for the group and each subject."""
+    world, _ = offered(KnowsWorld, model)._environment()
+    if world is None or not hasattr(model, "_terms"):
+        raise InputError(
+            f"the reference must be an updater over a World, such as bc.Bayes(world, hazard), but "
+            f"is a {type(model).__name__}"
+        )
+    binary = world.states == 2
+    if not binary and (world.values is None or not np.ptp(np.asarray(world.values))):
+        raise InputError(
+            f"with {world.states} states a report is the belief's mean, so the world needs values= "
+            "that differ"
+        )
+    values = np.array([0.0, 1.0]) if binary else np.asarray(world.values, float)
+    trials = as_trials(given, judge_responses=bool(values.min() >= 0 and values.max() <= 1))
+    real = trials._rows >= 0
+    said = np.where(real, trials._by_block(_responses(trials, values)), np.nan)
+    kept, subject = ~np.isnan(said), trials._subject_of_block
+
+    observations, observed = lay_out(model, trials)
+    source = Source(Batch(model, {}), observations, observed, resumed=False)
+    read = _logs if binary else _mean
+    exact = np.asarray(_readings(source.model, observations, observed, read), float)[kept]
+    treated = {}
+    if binary:
+        probs = said[kept].clip(0, 1)
+        treated["beyond"] = int((probs != said[kept]).sum())
+        with np.errstate(divide="ignore"):
+            logs = np.log(np.stack([1 - probs, probs], axis=-1))
+        measures = discrepancy.categorical(logs, exact, None, floor)
+    else:
+        measures = {"error": said[kept] - exact}
+
+    # The bias of a coin is a probability too. Any other value loses its unit.
+    coin = world.emission is not None and world.emission.shape[-1] == 2
+    chances = binary or bool(coin and values.min() > 0 and values.max() < 1)
+    if not chances:
+        said, values = ((x - values.min()) / np.ptp(values) for x in (said, values))
+    lost = np.zeros_like(real)
+    reports = Reports(
+        said[..., None], source, real, kept, lost, None if binary else values, chances
+    )
+    weights = estimate(reports, level, subject)
+    found = summarise(measures, kept, level, random, subject)
+    counts = np.bincount(subject, kept.sum(axis=1)).astype(int).tolist()
+    return dataclasses.replace(
+        found,
+        left_out={"missing": int((real & ~kept).sum())},
+        treated=treated | weights.treated,
+        _figures=found._figures | weights.figures,
+        _subjects=list(zip(trials.subjects, counts, weights.subjects, strict=True)),
+    )
+
+
+def _responses(trials: Trials, values: Float[np.ndarray, " states"]) -> Float[np.ndarray, " rows"]:
+    responses = trials._numbers("response")
+    levels = np.unique(responses[~np.isnan(responses)])
+    if not len(levels):
+        raise InputError(f"{trials._source}: there is no step to audit, as every response is empty")
+    if len(levels) <= 2 and (levels == levels.round()).all():
+        codes = " or ".join(f"{level:g}" for level in levels)
+        raise InputError(
+            f"{trials._source}: every response is {codes}, so these are choices and not reports of "
+            "a belief; to find their weights, fit the model grether"
+        )
+    low, high = values.min(), values.max()
+    far = (responses < low - _FAR * (high - low)) | (responses > high + _FAR * (high - low))
+    if far.any():
+        row = int(far.argmax())
+        cause = (
+            f"is {responses[row]:g}, but beliefs lie between {low:g} and {high:g}; rescale the "
+            "reports, and leave a missed one empty"
+        )
+        raise trials._error(row, "response", cause)
+    return responses
+
+
+def _logs(output: Any) -> Array:
+    logs: Array = output.belief.log_probs
+    return logs
+
+
+def _mean(output: Any) -> Array:
+    mean: Array = output.belief.mean
+    return mean
