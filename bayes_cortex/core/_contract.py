@@ -57,7 +57,7 @@ class Updater(Checked):
 
 
 class LargeUpdater(Updater):
-    """A model that steps `InPlace`. Its `step` and `skip` follow from its `_advance`."""
+    """A model that steps `InPlace`. All three kinds of step follow from its `_advance`."""
 
     _in_place: ClassVar[bool] = True
 
@@ -66,6 +66,11 @@ class LargeUpdater(Updater):
         self, state: Tree, observation: Tree, real: Flag, observed: Flag
     ) -> tuple[Tree, Output]:
         """One step. Where it is not `real`, the state must come back as it was."""
+
+    def _masked_step(
+        self, state: Tree, observation: Tree, real: Flag, observed: Flag
+    ) -> tuple[Tree, Output]:
+        return self._advance(state, observation, jnp.asarray(real), jnp.asarray(observed))
 
     def step(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
         return self._advance(state, observation, jnp.ones((), bool), jnp.ones((), bool))

@@ -76,7 +76,7 @@ class InPlace(Protocol):
         """True if a batch should run its sequences in turn, since `jax.vmap` would copy states."""
         return False
 
-    def _advance(
+    def _masked_step(
         self: Any, state: Tree, observation: Tree, real: Flag, observed: Flag
     ) -> tuple[Tree, Tree]:
         """One step, or a skip if not `observed`. If not `real`, the state stays as it was."""

@@ -28,7 +28,7 @@ def advance(
 ) -> tuple[Tree, Output]:
     """One step, which may be padding (not `real`) or not `observed`."""
     flags = (ALWAYS if flag is None else flag for flag in (real, observed))
-    after, output = offered(InPlace, model)._advance(state, observation, *flags)
+    after, output = offered(InPlace, model)._masked_step(state, observation, *flags)
     if real is not None:
         belief = model.peek(after)
         idle = jax.tree.map(jnp.zeros_like, output)
