@@ -5,7 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bayes_cortex.core._checks import InputError, floats
+from bayes_cortex.core import _edges as edges
+from bayes_cortex.core._checks import InputError, floats, is_traced
 from bayes_cortex.core._logspace import finite_or_zero
 from bayes_cortex.core._types import Numbers
 from bayes_cortex.core._weights import LinearWeights, LogWeights, matmul
@@ -30,7 +31,7 @@ class Categorical(eqx.Module):
         if (probs is None) == (log_probs is None):
             raise InputError("Categorical needs exactly one of probs and log_probs")
         if probs is None:
-            self._weights = LogWeights(_floating("log_probs", log_probs))
+            self._weights = LogWeights(_settled(_floating("log_probs", log_probs)))
         else:
             self._weights = LinearWeights(_floating("probs", probs))
         if values is None:
@@ -55,7 +56,7 @@ class Categorical(eqx.Module):
 
     @property
     def log_probs(self) -> Float[Array, "*steps states"]:
-        return self._held.log_probs
+        return _settled(self._held.log_probs)
 
     @property
     def entropy(self) -> Float[Array, "*steps"]:
@@ -82,18 +83,19 @@ class Gaussian(eqx.Module):
 
 def categorical(weights: LogWeights | LinearWeights, values: Numbers = None) -> Categorical:
     """A belief that stays in the arithmetic that `weights` are in."""
-    belief = (
-        Categorical(weights.probs)
-        if isinstance(weights, LinearWeights)
-        else Categorical(log_probs=weights.log_probs)
-    )
-    if values is None:
-        return belief
-    mean = weights.expect(jnp.asarray(values, weights.probs.dtype))
-    with_mean: Categorical = eqx.tree_at(
-        lambda b: b.mean, belief, mean, is_leaf=lambda x: x is None
-    )
-    return with_mean
+    mean = None if values is None else weights.expect(jnp.asarray(values, weights.probs.dtype))
+    belief = object.__new__(Categorical)
+    vars(belief).update(_weights=weights, mean=mean)
+    return belief
+
+
+def from_edges(logs: Float[Array, "*steps states"], values: Numbers = None) -> Categorical:
+    """A belief from the logarithms of `_edges`, whose probabilities keep their derivatives."""
+    return categorical(LogWeights(logs), values)
+
+
+def _settled(logs: Float[Array, "..."]) -> Float[Array, "..."]:
+    return edges.settled(logs) if is_traced(logs) else logs
 
 
 def _floating(name: str, value: Numbers) -> Float[Array, "..."]:

@@ -3,6 +3,7 @@
 Shapes are always checked. Values are checked unless they are being traced, when they are unknown.
 """
 
+import sys
 from typing import Any
 
 import jax
@@ -34,21 +35,77 @@ def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def numeric(name: str, value: Numbers) -> Any:
-    """Return `value` as a NumPy array at its own precision, or as it is if JAX holds it."""
+def is_pandas(value: object) -> bool:
+    """True for a Series or a DataFrame. It does not import pandas."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def _is_nullable(value: Any) -> bool:
+    """True for pandas' data of a type that NumPy lacks, such as Int64 or category."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None or not type(value).__module__.startswith("pandas"):
+        return False
+    kinds = value.dtypes if isinstance(value, pandas.DataFrame) else [getattr(value, "dtype", None)]
+    return any(isinstance(x, pandas.api.extensions.ExtensionDtype) or x == "O" for x in kinds)
+
+
+def _holds_masks(value: Any) -> bool:
+    if not isinstance(value, list | tuple):
+        return isinstance(value, np.ma.MaskedArray)
+    nested = any(issubclass(x, list | tuple | np.ma.MaskedArray) for x in set(map(type, value)))
+    return nested and any(map(_holds_masks, value))
+
+
+def _with_mask(value: Any) -> Any:
+    """An array in which masked entries, and pandas' missing ones, are masked."""
+    if _is_nullable(value):
+        cells, missing = np.array(value.astype(object)), np.asarray(value.isna())
+        cells[missing] = False
+        plain = np.array(cells.tolist())
+        return np.ma.array(plain if plain.dtype.kind in "biuf" else cells, mask=missing)
+    if not _holds_masks(value):
+        return np.asarray(value)
+    return np.ma.stack([*map(_with_mask, value)]) if isinstance(value, list | tuple) else value
+
+
+def maybe_masked(name: str, value: Numbers) -> Any:
+    """As `numeric`, but the result is a masked array if any entry is masked."""
     if isinstance(value, jax.Array):
         return value
     if is_traced(value):
         return jnp.asarray(value)
     try:
-        array = np.asarray(value)
+        array = _with_mask(value)
         if array.dtype == object and value is not None:
             array = array.astype(float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must be numeric, but is {value!r:.60}")
+    return array if np.ma.is_masked(array) else np.asarray(array)
+
+
+def numeric(name: str, value: Numbers) -> Any:
+    """Return `value` as a NumPy array at its own precision, or as it is if JAX holds it."""
+    array = maybe_masked(name, value)
+    if isinstance(array, np.ma.MaskedArray):
+        position = tuple(np.argwhere(np.ma.getmaskarray(array))[0].tolist())
+        raise EntryError(name, position, "is masked or missing, but needs a value")
     return array
+
+
+def with_gaps(name: str, value: Numbers) -> Any:
+    """As `numeric`, for observations, with NaN in place of what is masked."""
+    array = maybe_masked(name, value)
+    if not isinstance(array, np.ma.MaskedArray):
+        return array
+    return np.ma.filled(array.astype(array.dtype if array.dtype.kind == "f" else float), np.nan)
+
+
+def own(array: Any) -> Any:
+    """A copy of a NumPy array. JAX may share the memory of one, which its owner can then change."""
+    return array.copy() if isinstance(array, np.ndarray) else array
 
 
 def floats(name: str, value: Numbers, *ranks: int) -> Float[Array, "..."]:
@@ -57,7 +114,7 @@ def floats(name: str, value: Numbers, *ranks: int) -> Float[Array, "..."]:
     if ranks and array.ndim not in ranks:
         wanted = " or ".join(f"{rank}-dimensional" if rank else "one number" for rank in ranks)
         raise InputError(f"{name} must be {wanted}, but has shape {array.shape}")
-    return jnp.asarray(array, dtype=float)
+    return jnp.asarray(own(array), dtype=float)
 
 
 def require(name: str, value: Numbers, good: Numbers, rule: str) -> None:
@@ -121,7 +178,7 @@ def indices(name: str, value: Numbers, size: int, kind: str) -> Int[Array, "..."
 def whole(name: str, values: Numbers, least: int, beyond: int, rule: str) -> Int[Array, "..."]:
     if not is_traced(values):
         _require_whole(name, np.asarray(values), least, beyond, rule)
-    return jnp.asarray(values, jnp.int32)
+    return jnp.asarray(own(values), jnp.int32)
 
 
 def _require_whole(name: str, array: np.ndarray, least: int, beyond: int, rule: str) -> None:

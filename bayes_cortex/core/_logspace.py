@@ -49,11 +49,6 @@ def log_normalize(logs: Logs, axis: int = -1) -> tuple[Logs, Logs]:
     return shifted - finite_or_zero(total), (total + peak).squeeze(axis)
 
 
-def log_add(first: Logs, second: Logs) -> Logs:
-    empty = jnp.isneginf(first) & jnp.isneginf(second)
-    return jnp.where(empty, -jnp.inf, jnp.logaddexp(jnp.where(empty, 0, first), second))
-
-
 @jax.custom_jvp
 def log_mix(first: Logs, second: Logs, weight: Float[Array, ""]) -> Logs:
     """log((1 - weight) exp(first) + weight exp(second))."""
@@ -69,18 +64,3 @@ def _log_mix_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
         + _ratio(second + log(weight), total) * d_second
         + (_ratio(second, total) - _ratio(first, total)) * d_weight
     )
-
-
-@jax.custom_jvp
-def log_matmul(logs: Float[Array, " n"], matrix: Float[Array, "n m"]) -> Float[Array, " m"]:
-    """log(exp(logs) @ matrix), exact however small the entries of either are."""
-    return log_sum(logs[:, None] + jnp.log(matrix), axis=0)
-
-
-@log_matmul.defjvp
-def _log_matmul_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    (logs, matrix), (d_logs, d_matrix) = primals, tangents
-    total = log_matmul(logs, matrix)
-    shares = _ratio(logs[:, None] + log(matrix), total[None])
-    slopes = _ratio(logs[:, None], total[None])
-    return total, (shares * d_logs[:, None] + slopes * d_matrix).sum(axis=0)

@@ -49,7 +49,7 @@ def parameter(
 
 def _floating(value: Any) -> Any:
     """A parameter that is given as 1, and not as 1.0, is a parameter all the same."""
-    return float(value) if type(value) is int else value
+    return float(value) if type(value) is int else checks.own(value)
 
 
 def require_support(name: str, value: Numbers, support: Support) -> None:

@@ -33,9 +33,16 @@ class Checks(Protocol):
             if not checks.is_traced(leaf):
                 rule = "must be finite; mark a missing one with observed="
                 checks.require("observations", leaf, np.isfinite(leaf), rule)
-            return jnp.asarray(leaf)
+            return jnp.asarray(checks.own(leaf))
 
         return jax.tree.map(prepare, observations)
+
+    def _check_labels(self, observations: Tree) -> None:
+        """Look at a run's observations as they were given, before any labels are dropped."""
+
+    def _resumed(self, state: Tree) -> Tree:
+        """A state to continue from, with whatever a file of an earlier format could not hold."""
+        return state
 
     def _check_length(self, state: Tree, steps: Steps) -> None:
         """Refuse a run that is too long for the model. `state` is None at a fresh start."""
@@ -47,6 +54,15 @@ class Checks(Protocol):
 
     def _check_result(self, trace: Tree) -> None:
         """Raise an error for what went wrong in a finished run."""
+
+
+class Forecasts(Protocol):
+    """Says if its `surprise` is only a score, and so cannot be summed as evidence."""
+
+    @property
+    def _no_forecast(self) -> str | None:
+        """Why exp(-surprise) does not sum to 1 over the observations, or None if it does."""
+        return None
 
 
 class FastForm(Protocol):

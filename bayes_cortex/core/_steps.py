@@ -1,5 +1,6 @@
 """Observations as arrays, and which of their steps are real."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._labelled import STEPS, Labels
 from bayes_cortex.core._types import Flag, Numbers, Tree
 
 
@@ -46,15 +48,66 @@ def select(flag: Flag, chosen: Tree, otherwise: Tree) -> Tree:
     )
 
 
-def as_arrays(observations: Tree) -> Tree:
-    """Read lists, and tuples of numbers, as arrays. Other containers stay pytrees."""
-
+def _arrays(convert: Callable[[str, Numbers], Any], observations: Tree) -> Tree:
     def is_array(node: Any) -> bool:
         return isinstance(node, list) or (type(node) is tuple and all(map(np.isscalar, node)))
 
+    def ordered(leaf: Any) -> Any:
+        return labels("observations", Labels()("observations", leaf, STEPS, "columns"), STEPS)
+
+    labels = Labels()
     return jax.tree.map(
-        lambda leaf: checks.numeric("observations", leaf), observations, is_leaf=is_array
+        lambda leaf: convert("observations", ordered(leaf)),
+        observations,
+        is_leaf=is_array,
     )
+
+
+def as_arrays(observations: Tree) -> Tree:
+    """Read lists, and tuples of numbers, as arrays. Other containers stay pytrees.
+
+    A masked entry becomes NaN, which a model either takes as missing or refuses.
+    """
+    return _arrays(checks.with_gaps, observations)
+
+
+def read(observations: Tree, rank: int, mask: Numbers, observed: Numbers) -> tuple[Tree, Steps]:
+    """As `as_arrays`, with the steps. One at which all of an array is masked is unobserved."""
+    labels = Labels()
+    for leaf in jax.tree.leaves(observations, is_leaf=lambda node: isinstance(node, list)):
+        labels("observations", leaf, STEPS)
+    mask, observed = labels("mask", mask, STEPS), labels("observed", observed, STEPS)
+    arrays = _arrays(checks.maybe_masked, observations)
+    steps = steps_of(arrays, rank, mask, observed)
+    for leaf in filter(np.ma.isMaskedArray, jax.tree.leaves(arrays)):
+        seen: Any = ~np.ma.getmaskarray(leaf).reshape(*steps.shape, -1).all(axis=-1)
+        if not seen.all():
+            steps = steps._replace(
+                observed=seen if steps.observed is None else seen & steps.observed
+            )
+    return jax.tree.map(lambda leaf: _unmasked(leaf, steps), arrays), steps
+
+
+def _unmasked(leaf: Any, steps: Steps) -> Any:
+    """Whole numbers stay whole, unless a step is masked only in part and so needs NaN."""
+    if not np.ma.isMaskedArray(leaf):
+        return leaf
+    hidden = np.ma.getmaskarray(leaf).reshape(*steps.shape, -1)
+    whole_steps = (hidden.all(axis=-1) == hidden.any(axis=-1)).all()
+    return leaf.filled(0) if whole_steps else checks.with_gaps("observations", leaf)
+
+
+def fields(gaps: Callable[[str, Numbers], Any], **given: Numbers) -> list[Any]:
+    """Copies of the arrays of one observation, matched by their labels, or None for None.
+
+    The first is the evidence, which `gaps` converts. No other may be masked.
+    """
+    labels, arrays = Labels(), []
+    for index, (name, value) in enumerate(given.items()):
+        ordered = labels(name, value, STEPS, f"columns of {name}")
+        convert = checks.numeric if index else gaps
+        arrays.append(None if value is None and index else checks.own(convert(name, ordered)))
+    return arrays
 
 
 def leading_shape(observations: Tree, rank: int) -> tuple[int, ...]:

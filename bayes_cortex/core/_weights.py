@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from bayes_cortex.core import _edges as edges
 from bayes_cortex.core import _logspace as logspace
 from bayes_cortex.core._types import Scalar, Vector
 
@@ -22,41 +23,44 @@ def matmul(left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array
 
 
 class LogWeights(eqx.Module):
+    """Its logarithms are those of `_edges`."""
+
     log_probs: Float[Array, "*steps states"]
 
     @property
     def probs(self) -> Float[Array, "*steps states"]:
-        return jnp.exp(self.log_probs)
+        return edges.exp(self.log_probs)
 
     @classmethod
     def of(cls, probs: Vector) -> Self:
-        return cls(logspace.log(probs))
+        return cls(edges.log(probs))
 
     @classmethod
     def scaled(cls, logs: Vector) -> tuple[Self, Scalar]:
         """Return the weights with their largest at 1, and the log of the factor taken out."""
         peak = jax.lax.stop_gradient(logspace.finite_or_zero(logs.max()))
-        return cls(logs - peak), peak
+        return cls(edges.settled(logs - peak)), peak
 
     def times(self, other: Self) -> Self:
-        return type(self)(self.log_probs + other.log_probs)
+        return type(self)(edges.times(self.log_probs, other.log_probs))
 
     def normalize(self, fallback: Self) -> tuple[Self, Scalar]:
         """Return the distribution, or `fallback` if all weights are zero, and the log total."""
-        logs, total = logspace.log_normalize(self.log_probs)
+        logs, total = edges.normalize(self.log_probs, -1)
         return type(self)(jnp.where(jnp.isneginf(total), fallback.log_probs, logs)), total
 
     def mix(self, other: Self, weight: Scalar) -> Self:
         weight = weight.astype(self.log_probs.dtype)
-        return type(self)(logspace.log_mix(self.log_probs, other.log_probs, weight))
+        return type(self)(edges.mix(self.log_probs, other.log_probs, weight))
 
     def gate(self, other: Self, logit: Scalar) -> Self:
         """Mix with weight sigmoid(logit), where the logit may be infinite."""
         closed, opened = jax.nn.log_sigmoid(-logit), jax.nn.log_sigmoid(logit)
-        return type(self)(logspace.log_add(self.log_probs + closed, other.log_probs + opened))
+        kept = edges.times(self.log_probs, edges.settled(closed))
+        return type(self)(edges.add(kept, edges.times(other.log_probs, edges.settled(opened))))
 
     def through(self, matrix: Float[Array, "states states"]) -> Self:
-        return type(self)(logspace.log_matmul(self.log_probs, matrix))
+        return type(self)(edges.matmul(self.log_probs, matrix))
 
     def expect(self, values: Vector) -> Scalar:
         return matmul(self.probs, values)
@@ -72,7 +76,7 @@ class LinearWeights(eqx.Module):
 
     @property
     def log_probs(self) -> Float[Array, "*steps states"]:
-        return logspace.log(self.probs)
+        return edges.log(self.probs)
 
     @classmethod
     def of(cls, probs: Vector) -> Self:

@@ -20,7 +20,14 @@ from bayes_cortex.engine._devices import Devices, from_every_process, mesh_of, o
 from bayes_cortex.engine._keep import Keep, wanted
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.engine._ragged import stacked
-from bayes_cortex.engine._run import Options, check_state, checked_model, concluded, drive, outline
+from bayes_cortex.engine._run import (
+    Options,
+    check_state,
+    checked_model,
+    concluded,
+    drive,
+    outline,
+)
 from bayes_cortex.engine._scan import Batch
 from bayes_cortex.engine._trace import Source, Trace
 
@@ -68,6 +75,8 @@ def run_batch(
         A trace of shape [sequences, steps, ...], padded to the longest sequence.
     """
     batch = _batch_of(model, parameters or {})
+    for sequence in sequences if type(sequences) in (list, tuple) else ():
+        offered(Checks, batch.model)._check_labels(sequence)
     observations, steps = stacked(sequences, mask, observed)
     observations = batch.model._prepare(observations, steps)
 
@@ -89,7 +98,7 @@ def run_batch(
     if mesh is not None and mesh.is_multi_process:
         first = sum(map(int, from_every_process(b"%d" % size)[: jax.process_index()]))
         mesh = own_part(mesh)
-    check_state(batch.model, state, key, (size,))
+    state = check_state(batch.model, state, key, (size,))
     offered(Checks, batch.model)._check_length(state, steps)
     options = Options(wanted(batch.model, keep), bool(remat), mesh)
     trace = _in_pieces(batch, state, (key, first), observations, steps, chunk, options)

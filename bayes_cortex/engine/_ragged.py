@@ -10,10 +10,7 @@ from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._steps import (
     Steps,
     array_module,
-    as_arrays,
-    checked_flags,
-    leading_shape,
-    steps_of,
+    read,
 )
 from bayes_cortex.core._types import Numbers, Tree
 
@@ -22,16 +19,21 @@ def stacked(sequences: Tree, mask: Numbers, observed: Numbers) -> tuple[Tree, St
     """A list of sequences, or observations that are already [sequences, steps, ...]."""
     if type(sequences) in (list, tuple):
         return _pad(sequences, mask, observed)
-    observations = as_arrays(sequences)
-    return observations, steps_of(observations, 2, mask, observed)
+    return read(sequences, 2, mask, observed)
 
 
 def _pad(sequences: Sequence[Tree], mask: Numbers, observed: Numbers) -> tuple[Tree, Steps]:
     """Stack sequences of any lengths. `mask` and `observed` hold one array per sequence."""
     if not sequences:
         raise checks.InputError("the batch is empty; give at least one sequence")
-    sequences = [as_arrays(sequence) for sequence in sequences]
-    lengths = [leading_shape(sequence, 1)[0] for sequence in sequences]
+    for name, flags in {"mask": mask, "observed": observed}.items():
+        if flags is not None and len(flags) != len(sequences):
+            raise checks.InputError(f"{name} has {len(flags)} rows for {len(sequences)} sequences")
+    rows = ([None] * len(sequences) if flags is None else flags for flags in (mask, observed))
+    sequences, steps = zip(
+        *(read(each, 1, *flags) for each, *flags in zip(sequences, *rows, strict=True)), strict=True
+    )
+    lengths = [each.shape[0] for each in steps]
     longest = max(lengths)
 
     def stack(*parts: Any) -> Any:
@@ -41,19 +43,16 @@ def _pad(sequences: Sequence[Tree], mask: Numbers, observed: Numbers) -> tuple[T
         rest = [(0, 0)] * (parts[0].ndim - 1)
         return xp.stack([xp.pad(part, [(0, longest - len(part)), *rest]) for part in parts])
 
-    def stack_flags(name: str, flags: Numbers) -> Any:
-        if len(flags) != len(lengths):
-            raise checks.InputError(f"{name} has {len(flags)} rows for {len(lengths)} sequences")
-        return stack(
-            *(checked_flags(name, row, (n,)) for row, n in zip(flags, lengths, strict=True))
-        )
+    def stack_flags(rows: list[Any], needed: bool) -> Any:
+        if not needed and all(row is None for row in rows):
+            return None
+        pairs = zip(rows, lengths, strict=True)
+        return stack(*(np.ones(length, bool) if row is None else row for row, length in pairs))
 
     if len({jax.tree.structure(sequence) for sequence in sequences}) > 1:
         raise checks.InputError("the sequences of a batch must hold the same kind of observation")
-    if mask is None and min(lengths) < longest:
-        mask = [np.ones(length, bool) for length in lengths]
     return jax.tree.map(stack, *sequences), Steps(
         (len(lengths), longest),
-        None if mask is None else stack_flags("mask", mask),
-        None if observed is None else stack_flags("observed", observed),
+        stack_flags([each.mask for each in steps], min(lengths) < longest),
+        stack_flags([each.observed for each in steps], False),
     )

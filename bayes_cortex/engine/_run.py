@@ -13,7 +13,7 @@ from bayes_cortex.core import _limits as limits
 from bayes_cortex.core import _parameters
 from bayes_cortex.core._contract import Updater
 from bayes_cortex.core._protocols import Checks, FastForm, InPlace, offered
-from bayes_cortex.core._steps import Steps, as_arrays, leading_shape, steps_of
+from bayes_cortex.core._steps import Steps, leading_shape, read
 from bayes_cortex.core._types import Key, Numbers, Seed, Tree
 from bayes_cortex.engine._devices import on_rows
 from bayes_cortex.engine._keep import Keep, NotKept, trimmed, wanted
@@ -46,7 +46,8 @@ def run(
         model: Any updater.
         observations: An array, or a pytree of arrays, with time on the first axis.
         mask: False at *padding*: nothing happens and nothing is learned.
-        observed: False at *unobserved* steps: time passes without evidence.
+        observed: False at *unobserved* steps: time passes without evidence. A step that a
+            masked array masks, or that pandas holds as `NA`, is unobserved too.
         state: The `state` of an earlier trace, to resume from.
         key: A JAX key or a whole number, for a model that starts from a random state.
         keep: The outputs to store, such as `["belief.mean"]`, besides the surprise. The others are
@@ -60,11 +61,11 @@ def run(
     [0.75, 0.9, 0.75]
     """
     model = checked_model(model)
-    observations = as_arrays(observations)
-    steps = steps_of(observations, 1, mask, observed)
+    offered(Checks, model)._check_labels(observations)
+    observations, steps = read(observations, 1, mask, observed)
     observations = model._prepare(observations, steps)
     key = checks.as_key(key)
-    check_state(model, state, key, ())
+    state = check_state(model, state, key, ())
     offered(Checks, model)._check_length(state, steps)
     trace = drive(model, state, key, observations, steps, Options(wanted(model, keep), bool(remat)))
     return concluded(model, trace, Source(model, observations, steps.observed, state is not None))
@@ -78,14 +79,14 @@ def checked_model(model: Updater) -> Updater:
     return _parameters.with_array_leaves(model)
 
 
-def check_state(model: Updater, state: Tree, key: Key, batch: tuple[int, ...]) -> None:
+def check_state(model: Updater, state: Tree, key: Key, batch: tuple[int, ...]) -> Tree:
     if state is None:
-        return
+        return None
     if isinstance(state, NotKept):
         raise checks.InputError(
             'that batch kept no states to resume from; add "state" to its keep='
         )
-    fresh = outline(model, key)
+    state, fresh = offered(Checks, model)._resumed(state), outline(model, key)
     expected = [batch + leaf.shape for leaf in jax.tree.leaves(fresh)]
     found = [np.shape(leaf) for leaf in jax.tree.leaves(state)]
     if len({jax.tree.structure(state), jax.tree.structure(fresh)}) > 1 or found != expected:
@@ -93,6 +94,7 @@ def check_state(model: Updater, state: Tree, key: Key, batch: tuple[int, ...]) -
             f"state does not fit this model: its arrays have shapes {found}, not {expected}; "
             "pass the .state of a trace of the same model and batch size"
         )
+    return state
 
 
 def outline(model: Updater, key: Key) -> Tree:

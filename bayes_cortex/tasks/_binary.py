@@ -4,6 +4,7 @@ import numpy as np
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _limits as limits
+from bayes_cortex.core._labelled import STEPS, Labels
 from bayes_cortex.core._parameters import require_support
 from bayes_cortex.core._steps import array_module
 from bayes_cortex.core._types import Numbers
@@ -40,10 +41,9 @@ def urn_evidence(observations: Numbers, validity: Numbers) -> Evidence:
 
     An observation that is NaN stays NaN, to be masked.
     """
-    symbols, validity = (
-        checks.numeric("observations", observations),
-        checks.numeric("validity", validity),
-    )
+    labels = Labels()
+    symbols = checks.with_gaps("observations", labels("observations", observations, STEPS))
+    validity = checks.numeric("validity", labels("validity", validity, STEPS))
     if validity.ndim:
         checks.require_shape("validity", validity, symbols.shape, "one number per observation")
     if not checks.is_traced(symbols):

@@ -38,7 +38,7 @@ def _activity(
         )
     if values.shape[1] == sum(sizes):
         require_support(name, values, "unit_interval")
-        return jnp.asarray(values, float)
+        return checks.floats(name, values)
     rule = "must be one of its hypercolumn's units, or -1 if unknown"
     units = checks.whole(name, values, -1, np.array(sizes), rule)  # type: ignore[arg-type]
     own = np.concatenate([np.arange(size) for size in sizes]).astype(np.int32)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._labelled import Labels
 from bayes_cortex.core._types import Numbers, Seed
 from bayes_cortex.models.column._column import Column
 from bayes_cortex.models.column._objects import position
@@ -115,8 +116,7 @@ def _arrange(labels: tuple[Hashable, ...], similarity: Numbers, random: np.rando
     grid = np.stack(np.divmod(np.arange(count), int(np.ceil(count**0.5))), axis=1)
     if similarity is None:
         return grid[random.permutation(count)]
-    if hasattr(similarity, "reindex") and set(similarity.index) == set(labels):
-        similarity = similarity.reindex(index=list(labels), columns=list(labels))
+    similarity = Labels(objects=labels)("similarity", similarity, "objects", "objects")
     matrix = np.asarray(checks.numeric("similarity", similarity), float)
     checks.require_shape("similarity", matrix, (count, count), "a row and a column per object")
     checks.require("similarity", matrix, np.isfinite(matrix), "must be finite")

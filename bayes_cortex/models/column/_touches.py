@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._parameters import require_support
-from bayes_cortex.core._steps import Steps
+from bayes_cortex.core._steps import Steps, fields
 from bayes_cortex.core._types import Numbers, Seed, Tree
 
 NOTHING = -1
@@ -57,11 +57,12 @@ class Touches(eqx.Module):
         locations: Numbers = None,
         minicolumns: Numbers = None,
     ) -> None:
-        self.features = checks.numeric("features", features)
-        self.movements = checks.numeric("movements", movements)
-        self.locations, self.minicolumns = (
-            None if value is None else checks.numeric(name, value)
-            for name, value in (("locations", locations), ("minicolumns", minicolumns))
+        self.features, self.movements, self.locations, self.minicolumns = fields(
+            checks.maybe_masked,
+            features=features,
+            movements=movements,
+            locations=locations,
+            minicolumns=minicolumns,
         )
 
     def __getitem__(self, index: Any) -> Touches:
@@ -104,6 +105,7 @@ def checked_touches(
         raise checks.InputError(
             "observations must be Touches, such as objects.touches(features, movements)"
         )
+    checks.numeric("features", touches.features)  # Only a run can take a masked touch.
     lead, dims, kinds = steps.shape, objects.dims, len(objects.features)
     if sensors > 1 or touches.features.shape != lead:
         checks.require_shape("features", touches.features, (*lead, sensors), "one for each sensor")

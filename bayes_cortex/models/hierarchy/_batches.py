@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core import _edges as edges
 from bayes_cortex.core._types import Flag, Numbers, Tree
 from bayes_cortex.models.hierarchy._level import Mode
 from bayes_cortex.models.hierarchy._network import Network
@@ -95,7 +96,11 @@ def _map(
 
     def run(start: Any) -> Tree:
         part = jnp.moveaxis(jax.lax.dynamic_slice_in_dim(data, start, lanes), 0, -1)
-        bottom = part.astype(network.prior.dtype) if is_likelihood else network._sense(part)
+        bottom = (
+            edges.settled(part.astype(network.prior.dtype))
+            if is_likelihood
+            else network._sense(part)
+        )
         result = kernel(network, weights, bottom, mode, *settings)
         return jax.tree.map(lambda leaf: _lanes_first(leaf, network.levels[0]._always), result)
 

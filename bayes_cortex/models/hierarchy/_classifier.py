@@ -156,7 +156,7 @@ def _winners(network: Network, weights: list[Rows], bottom: Rows, mode: Mode) ->
 
 
 def _checked(images: Numbers) -> Images:
-    array = np.asarray(checks.numeric("images", images))
+    array = np.asarray(checks.with_gaps("images", images))
     if array.ndim != 3 or not math.prod(array.shape):
         raise checks.InputError(f"images has shape {array.shape}, but needs [count, height, width]")
     return array

@@ -15,10 +15,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core import _logspace as logspace
-from bayes_cortex.core._beliefs import Categorical
+from bayes_cortex.core import _edges as edges
+from bayes_cortex.core._beliefs import Categorical, from_edges
 from bayes_cortex.core._contract import Output, Updater
-from bayes_cortex.core._steps import Steps
+from bayes_cortex.core._steps import Steps, fields
 from bayes_cortex.core._types import Index, Key, Numbers, Scalar, Tree
 from bayes_cortex.engine._run import run
 from bayes_cortex.models.hierarchy import _passes as passes
@@ -42,9 +42,9 @@ class Timed(eqx.Module):
     restart: Int[Array, "*steps"] | None
 
     def __init__(self, inputs: Numbers, gate: Numbers = None, restart: Numbers = None) -> None:
-        self.inputs = checks.numeric("inputs", inputs)
-        self.gate = None if gate is None else checks.numeric("gate", gate)
-        self.restart = None if restart is None else checks.numeric("restart", restart)
+        self.inputs, self.gate, self.restart = fields(
+            checks.with_gaps, inputs=inputs, gate=gate, restart=restart
+        )
 
 
 class DynamicState(NamedTuple):
@@ -125,10 +125,10 @@ class DynamicNetwork(Updater):
             for level in self.network.levels
         ]
         ages = jnp.zeros(len(start), jnp.int32)
-        return DynamicState(start, start, logspace.log(self.network.prior), ages)
+        return DynamicState(start, start, edges.log(self.network.prior), ages)
 
     def peek(self, state: DynamicState) -> Categorical:
-        return Categorical(log_probs=state.belief)
+        return from_edges(state.belief)
 
     def step(self, state: DynamicState, observation: Tree) -> tuple[DynamicState, DynamicOutput]:
         return self._step(state, _as_timed(observation), observed=True)[:2]
@@ -144,7 +144,7 @@ class DynamicNetwork(Updater):
         last = run(self, observations, state=state).state
         blank = np.zeros((1, *self.network.input_shape))
         expected = run(self, blank, observed=[False], state=last).expected
-        return Categorical(log_probs=expected.log_probs[0])
+        return from_edges(expected._held.log_probs[0])
 
     def _prepare(self, observations: Tree, steps: Steps) -> Timed:
         timed, network = _as_timed(observations), self.network
@@ -191,14 +191,14 @@ class DynamicNetwork(Updater):
         up = passes.upward(
             network, predicted, jnp.concatenate([jnp.zeros_like(bottom), bottom], -1)
         )
-        evidence = passes.conclude(network, up)[1]
+        joint = edges.times(passes.log_prior(network), up.messages[-1])
+        totals, scales = edges.total(joint, 1)[0, 0], jnp.concatenate(up.scales).sum(axis=(0, 1))
+        evidence = edges.times(totals[1], scales[1] - scales[0] - totals[0])
         heard = up.messages
         if self.feedback == "chain":
             heard = [jnp.zeros_like(message) for message in heard]
         down, expectations = passes.downward(network, predicted, heard)
-        return Variables(
-            predicted, up.likelihoods, up.messages, down, expectations, evidence[1] - evidence[0]
-        )
+        return Variables(predicted, up.likelihoods, up.messages, down, expectations, evidence)
 
     def _step(
         self, state: DynamicState, timed: Timed, observed: bool
@@ -210,7 +210,7 @@ class DynamicNetwork(Updater):
         bottom = network._sense(inputs if observed else jnp.full_like(inputs, jnp.nan))
         options, priors = self._restarts(state, timed)
         each = jax.vmap(lambda restart: self._propagate(state, bottom, restart))(options)
-        posteriors, evidence = logspace.log_normalize(priors + each.evidence)
+        posteriors, evidence = edges.normalize(edges.times(priors, each.evidence), 0)
         possible = ~jnp.isneginf(evidence)
         posteriors = jnp.where(possible, posteriors, priors)
         best = posteriors.argmax()
@@ -221,8 +221,8 @@ class DynamicNetwork(Updater):
         def mixed(
             first: Array, second: Array, pick: Any = lane, shares: Array = posteriors
         ) -> Categorical:
-            logs = jax.vmap(normalized)(pick(first + second))[..., 0]
-            return Categorical(log_probs=logspace.log_sum(shares[:, None, None] + logs, axis=0))
+            logs = jax.vmap(normalized)(pick(edges.times(first, second)))[..., 0]
+            return from_edges(edges.total(edges.times(shares[:, None, None], logs), 0)[0])
 
         coincidences = tuple(map(mixed, each.expectations, each.likelihoods))
         groups = tuple(map(mixed, each.down, each.up))
@@ -232,7 +232,7 @@ class DynamicNetwork(Updater):
         likelihoods, up, down, expectations = jax.tree.map(lane, kept[1:5])
         kept = Variables(kept.predicted, likelihoods, up, down, expectations, evidence)
         alpha = [
-            predicted + level._to_states(likelihood)
+            edges.times(predicted, level._to_states(likelihood))
             for level, predicted, likelihood in zip(
                 network.levels, kept.predicted, likelihoods, strict=True
             )
@@ -241,7 +241,10 @@ class DynamicNetwork(Updater):
         # Ages saturate, so that a chain without an end never overflows.
         older = jnp.minimum(state.ages + (restart == heights).astype(jnp.int32), 2**30)
         state = DynamicState(
-            kept.predicted, alpha, groups[-1].log_probs[0], jnp.where(restart > heights, 1, older)
+            kept.predicted,
+            alpha,
+            groups[-1]._held.log_probs[0],
+            jnp.where(restart > heights, 1, older),
         )
         surprise = -evidence if observed else jnp.zeros_like(evidence)
         return (

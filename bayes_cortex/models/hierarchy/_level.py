@@ -1,6 +1,7 @@
 """The nodes of one level, stacked, and the equations that they compute together.
 
-Messages are logarithms, as [nodes, rows, lanes]. Equation numbers are those of George (2008).
+Messages are the logarithms of `_edges`, as [nodes, rows, lanes]. Equation numbers are those of
+George (2008).
 """
 
 import functools
@@ -9,11 +10,12 @@ from collections.abc import Sequence
 from typing import Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bayes_cortex.core import _logspace as logspace
+from bayes_cortex.core import _edges as edges
 from bayes_cortex.core._parameters import Checked, parameter
 from bayes_cortex.core._types import Flag, Numbers
 from bayes_cortex.models.hierarchy import _rows as rows
@@ -72,8 +74,8 @@ class Level(Checked):
             self._source, self._target = stacked(source, jnp.int32), stacked(target, jnp.int32)
             self.transitions, counts = stacked(probs, float), [len(each) for each in probs]
         self._sizes = tuple(
-            (len(memory.stored), memory.groups, len(memory.group), edges)
-            for memory, edges in zip(memories, counts, strict=True)
+            (len(memory.stored), memory.groups, len(memory.group), links)
+            for memory, links in zip(memories, counts, strict=True)
         )
         self._layout = "sparse"
         if all(np.array_equal(m.member, np.arange(len(m.stored))) for m in memories):
@@ -116,7 +118,9 @@ class Level(Checked):
         """Eq. A.2. The last row of `below` is zero, and stands in for absent children."""
 
         def total(below: Flat, indices: list[Array]) -> Rows:
-            return functools.reduce(jnp.add, (rows.flat_take(below, index) for index in indices))
+            return functools.reduce(
+                edges.times, (rows.flat_take(below, index) for index in indices)
+            )
 
         indices = self._child_rows(len(below) - 1)
         # Left to itself, XLA writes out each child's factor before it adds them.
@@ -142,35 +146,41 @@ class Level(Checked):
 
     def _expectation(self, weights: Rows, from_parent: Rows, mode: Mode = "sum") -> Rows:
         """Eq. A.5: the top-down probability of each coincidence."""
-        return self._to_coincidences(weights + rows.take(from_parent, self._group), mode)
+        return self._to_coincidences(
+            edges.times(weights, rows.take(from_parent, self._group)), mode
+        )
 
     def _to_children(self, expectation: Rows, below: Flat, mode: Mode = "sum") -> Flat:
         """Eq. A.7 over Eq. A.4: each child gets the product that leaves its own message out."""
         indices = self._child_rows(len(below) - 1)
         factors = [rows.flat_take(below, index) for index in indices]
-        before = itertools.accumulate([expectation, *factors[:-1]])
-        after = [*itertools.accumulate([jnp.zeros_like(factors[0]), *factors[:0:-1]])][::-1]
+        before = itertools.accumulate([expectation, *factors[:-1]], edges.times)
+        after = [*itertools.accumulate([jnp.zeros_like(factors[0]), *factors[:0:-1]], edges.times)][
+            ::-1
+        ]
         parts = (
-            rows.flat_log_sum(first + last, index, len(below), mode != "sum")
+            rows.flat_log_sum(edges.times(first, last), index, len(below), mode != "sum")
             for first, last, index in zip(before, after, indices, strict=True)
         )
         # Each row belongs to one child, and is minus infinity in all other parts.
-        return functools.reduce(_either, parts)
+        return functools.reduce(either, parts)
 
     def _advance(self, alpha: Rows) -> Rows:
         """The sum in Eq. 4.3: carry each chain one step on."""
         if self.transitions is None:
-            return rows.take(self._pool(alpha), self._group) + self._log_weights()
+            return edges.times(rows.take(self._pool(alpha), self._group), self._log_weights())
         assert self._source is not None
         assert self._target is not None
         states = self._group.shape[1]
         steps = rows.log_normalized(self.transitions, self._source, states)
-        return rows.log_add(rows.take(alpha, self._source) + steps, self._target, states)
+        return rows.log_add(
+            edges.times(rows.take(alpha, self._source), steps), self._target, states
+        )
 
     def _memory(self, node: int, stored: np.ndarray) -> Memory:
         """One node's tables as they now stand."""
         row = node % len(self._sizes)
-        size, _, states, edges = self._sizes[row]
+        size, _, states, links = self._sizes[row]
         group, member = (np.asarray(x[row, :states]) for x in (self._group, self._member))
         weights, initial = (
             np.exp(np.asarray(logs[row, :states, 0], float))
@@ -179,14 +189,21 @@ class Level(Checked):
         chains = None
         if self.transitions is not None:
             parts = self._source, self._target, self.transitions
-            source, target, probs = (np.asarray(part)[row, :edges] for part in parts)
+            source, target, probs = (np.asarray(part)[row, :links] for part in parts)
             chains = Chains(source, target, probs / np.bincount(source, probs)[source])
         return Memory(stored[:size], group, member, weights, initial, chains)
 
 
-def _either(first: Array, second: Array) -> Array:
+@jax.custom_jvp
+def either(first: Array, second: Array) -> Array:
+    """Join two arrays that have no entry in common, and are minus infinity where they have none."""
     return jnp.where(jnp.isneginf(first), second, first)
 
 
+@either.defjvp
+def _either_jvp(primals: edges.Arrays, tangents: edges.Arrays) -> edges.Dual:
+    return either(*primals), tangents[0] + tangents[1]
+
+
 def normalized(logs: Rows) -> Rows:
-    return logspace.log_normalize(logs, axis=1)[0]
+    return edges.normalize(logs, 1)[0]

@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core import _edges as edges
 from bayes_cortex.core import _limits as limits
-from bayes_cortex.core import _logspace as logspace
+from bayes_cortex.core._labelled import STEPS, Labels
 from bayes_cortex.core._parameters import Checked, parameter
 from bayes_cortex.core._types import Numbers, Scalar
 from bayes_cortex.core._weights import matmul
@@ -75,7 +76,9 @@ class Network(Checked):
         self.levels = tuple(levels)
         groups = root._memory.groups
         self.prior = checks.floats(
-            "prior", np.full(groups, 1 / groups) if prior is None else prior, 1
+            "prior",
+            np.full(groups, 1 / groups) if prior is None else Labels()("prior", prior, "groups"),
+            1,
         )
         checks.require_shape("prior", self.prior, (groups,), "one per group of the top node")
         self.durations = checked_durations(durations, len(levels))
@@ -143,7 +146,12 @@ class Network(Checked):
 
     def _checked(self, inputs: Numbers) -> Any:
         """Check inputs with any leading axes. NaN marks a missing entry."""
-        inputs, shape = checks.numeric("inputs", inputs), self.input_shape
+        inputs = (
+            Labels()("inputs", inputs, *[STEPS] * (np.ndim(inputs) > 1), "entries")
+            if checks.is_pandas(inputs)
+            else inputs
+        )
+        inputs, shape = checks.with_gaps("inputs", inputs), self.input_shape
         if inputs.shape[inputs.ndim - len(shape) :] != shape:
             raise checks.InputError(f"inputs have shape {inputs.shape}, but must end in {shape}")
         if not checks.is_traced(inputs):
@@ -154,7 +162,7 @@ class Network(Checked):
                 known = (host >= 0) & (host < sizes) & (np.floor(host + 0.0) == host)
                 rule = "no node has that symbol there; use NaN for a missing one"
                 checks.require("inputs", host, known | np.isnan(host) | (sizes == 0), rule)
-        return jnp.asarray(inputs, self.prior.dtype)
+        return jnp.asarray(checks.own(inputs), self.prior.dtype)
 
     def _sense(self, inputs: Float[Array, "size lanes"]) -> Rows:
         """The log-likelihood of each bottom coincidence, with missing entries marginalised."""
@@ -165,8 +173,8 @@ class Network(Checked):
             sizes = jnp.asarray(self._alphabet, self.noise.dtype)[self._inputs]
             chance = (self.noise / jnp.maximum(sizes, 1))[:, None, :, None]
             match = self._symbols[..., None].astype(seen.dtype) == seen[:, None]
-            logs = jnp.where(match, logspace.log(1 - self.noise + chance), logspace.log(chance))
-            return jnp.where(present[:, None], logs, 0).sum(axis=2)
+            logs = jnp.where(match, edges.log(1 - self.noise + chance), edges.log(chance))
+            return edges.product(jnp.where(present[:, None], logs, 0), 2)
         assert self.patterns is not None
         assert self.sigma is not None
         # Section 2.3.2, as a density. Centring keeps the expanded square from cancelling.

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._labelled import Labels
 from bayes_cortex.core._types import Numbers
 
 _LARGEST_INDEX = 2**24  # Symbols travel as float32, so that NaN can mark a missing one.
@@ -81,6 +82,11 @@ class Node:
             raise checks.InputError(
                 "a node with children takes coincidences, not patterns or inputs"
             )
+        labels, axes = Labels(), ("groups", "coincidences")
+        groups = labels("groups", groups, *axes[getattr(groups, "ndim", 2) == 1 :])
+        initial = labels("initial", initial, *axes)
+        coincidences = labels("coincidences", coincidences, "coincidences", "columns")
+        patterns = labels("patterns", patterns, "coincidences", "columns")
         table = _group_table(groups)
         stored = _stored(table.shape[1], coincidences, patterns, self.children)
         self._memory = _memory(stored, table, initial, transition)

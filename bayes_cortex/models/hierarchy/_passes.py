@@ -1,16 +1,18 @@
 """The passes up and down a tree (George 2008, Appendix A), on one set of lanes."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from bayes_cortex.core import _edges as edges
 from bayes_cortex.core import _logspace as logspace
 from bayes_cortex.core._weights import matmul
 from bayes_cortex.models.hierarchy import _rows as rows
-from bayes_cortex.models.hierarchy._level import Level, Mode
+from bayes_cortex.models.hierarchy._level import Level, Mode, either, normalized
 from bayes_cortex.models.hierarchy._network import Network
 from bayes_cortex.models.hierarchy._rows import Rows
 
@@ -27,12 +29,11 @@ class Upward(NamedTuple):
 
 
 def rescaled(logs: Rows) -> tuple[Rows, Float[Array, "nodes 1 lanes"]]:
-    peak = jax.lax.stop_gradient(logspace.finite_or_zero(logs.max(axis=1, keepdims=True)))
-    return logs - peak, peak
+    return edges.scaled(logs, 1)
 
 
 def _matrix(level: Level, weights: Rows) -> Float[Array, "nodes groups coincidences"]:
-    return jnp.exp(weights).reshape(-1, level._groups, level._size)
+    return edges.exp(weights).reshape(-1, level._groups, level._size)
 
 
 def upward(
@@ -50,10 +51,10 @@ def upward(
         )
         if height in positive:
             shifted, scale = rescaled(likelihood)
-            message = logspace.log(matmul(_matrix(level, weights[height]), jnp.exp(shifted)))
+            message = edges.log(matmul(_matrix(level, weights[height]), edges.exp(shifted)))
         else:
             message, scale = rescaled(
-                level._pool(weights[height] + level._to_states(likelihood), mode)
+                level._pool(edges.times(weights[height], level._to_states(likelihood)), mode)
             )
         for kept, part in zip(result, (likelihood, message, scale), strict=True):
             kept.append(part)
@@ -61,16 +62,16 @@ def upward(
 
 
 def log_prior(network: Network) -> Rows:
-    return logspace.log(network.prior)[None, :, None]
+    return edges.log(network.prior)[None, :, None]
 
 
 def conclude(
     network: Network, up: Upward, mode: Mode = "sum"
 ) -> tuple[Rows, Float[Array, " lanes"]]:
     """The log posterior of the top node's groups, and the log evidence."""
-    joint = log_prior(network) + up.messages[-1]
-    posterior, total = logspace.log_normalize(joint, axis=1)
-    total = total if mode == "sum" else joint.max(axis=1)
+    joint = edges.times(log_prior(network), up.messages[-1])
+    posterior, total = edges.normalize(joint, 1)
+    total = total if mode == "sum" else edges.settled(joint.max(axis=1))
     return posterior, total[0] + sum(scale.sum(axis=(0, 1)) for scale in up.scales)
 
 
@@ -85,9 +86,8 @@ def send_down(
     """Enter one level's messages to its children in `received`."""
     flat = network.levels[height]._to_children(expectation, network._below(height, messages), mode)
     for source, part in network._scatter(height, flat).items():
-        part = logspace.log_normalize(part, axis=1)[0]
-        earlier = received.get(source, part)
-        received[source] = jnp.where(jnp.isneginf(part), earlier, part)
+        part = normalized(part)
+        received[source] = either(part, received[source]) if source in received else part
 
 
 def downward(
@@ -106,8 +106,9 @@ def downward(
     return [received[height] for height in range(top + 1)], expectations
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(3,))
 def posteriors(
-    network: Network, weights: Sequence[Rows], up: Upward, positive: Sequence[int] = ()
+    network: Network, weights: Sequence[Rows], up: Upward, positive: Sequence[int]
 ) -> tuple[list[Rows], list[Rows]]:
     """By level, the probabilities of coincidences and of groups (Eq. A.6 and A.7).
 
@@ -141,6 +142,22 @@ def posteriors(
             for source, part in network._scatter(height, flat).items():
                 groups[source] = groups.get(source, 0) + part
     return beliefs, [groups[height] for height in range(top + 1)]
+
+
+@posteriors.defjvp
+def _posteriors_jvp(positive: Sequence[int], primals: Any, tangents: Any) -> Any:
+    """Its quotients of messages are 0 / 0 where a probability is zero, so `downward` serves."""
+
+    def in_logs(network: Network, weights: Sequence[Rows], up: Upward) -> Any:
+        down, expectations = downward(network, weights, up.messages)
+        beliefs = products(expectations, up.likelihoods), products(down, up.messages)
+        return jax.tree.map(edges.exp, beliefs)
+
+    return jax.jvp(in_logs, primals, tangents)
+
+
+def products(first: Sequence[Rows], second: Sequence[Rows]) -> list[Rows]:
+    return [normalized(edges.times(a, b)) for a, b in zip(first, second, strict=True)]
 
 
 def explanation(

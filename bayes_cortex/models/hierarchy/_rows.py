@@ -4,11 +4,14 @@ The batch is the last axis, so each index moves a contiguous run of numbers. An 
 each node, or one row that all nodes share.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from bayes_cortex.core import _logspace as logspace
+from bayes_cortex.core import _edges as edges
+from bayes_cortex.core._logspace import finite_or_zero
 
 Rows = Float[Array, "nodes rows lanes"]
 RowIndex = Int[Array, "#nodes rows"]
@@ -23,18 +26,28 @@ def flat_sum(values: Array, index: Int[Array, "..."], size: int) -> Float[Array,
     return start.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def _flat_max(logs: Array, index: Int[Array, "..."], size: int) -> Float[Array, "size lanes"]:
+    start = jnp.full((size, logs.shape[-1]), -jnp.inf, logs.dtype)
+    return start.at[index].max(logs, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _flat_total(logs: Array, index: Int[Array, "..."], size: int) -> Float[Array, "size lanes"]:
+    peak = finite_or_zero(_flat_max(logs, index, size))
+    return jnp.log(flat_sum(jnp.exp(logs - flat_take(peak, index)), index, size)) + peak
+
+
+@_flat_total.defjvp
+def _flat_total_jvp(size: int, primals: edges.Arrays, tangents: edges.Arrays) -> edges.Dual:
+    logs, index = primals
+    total = _flat_total(logs, index, size)
+    shares = finite_or_zero(logs) - flat_take(finite_or_zero(total), index)
+    return total, flat_sum(edges.carried(shares, tangents[0]), index, size)
+
+
 def flat_log_sum(logs: Array, index: Int[Array, "..."], size: int, maximum: bool) -> Array:
     """Sum exactly in log space, or take the maximum. An empty segment gives minus infinity."""
-    start = jnp.full((size, logs.shape[-1]), -jnp.inf, logs.dtype)
-    peak = start.at[index].max(
-        logs if maximum else jax.lax.stop_gradient(logs),
-        mode="promise_in_bounds",
-        wrap_negative_indices=False,
-    )
-    if maximum:
-        return peak
-    peak = logspace.finite_or_zero(peak)
-    return logspace.log(flat_sum(jnp.exp(logs - flat_take(peak, index)), index, size)) + peak
+    return _flat_max(logs, index, size) if maximum else _flat_total(logs, index, size)
 
 
 def _flatten(index: RowIndex, nodes: int, size: int) -> Int[Array, "nodes rows"]:
@@ -60,4 +73,4 @@ def log_add(logs: Rows, index: RowIndex, size: int, maximum: bool = False) -> Ro
 def log_normalized(weights: Float[Array, "nodes rows"], index: RowIndex, size: int) -> Rows:
     """The logs of weights that have been scaled to sum to 1 in each segment, as one lane."""
     totals = take(add(weights[..., None], index, size), index)
-    return logspace.log(weights[..., None] / jnp.where(totals > 0, totals, 1))
+    return edges.log(weights[..., None] / jnp.where(totals > 0, totals, 1))

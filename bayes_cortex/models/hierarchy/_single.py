@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core._beliefs import Categorical
-from bayes_cortex.core._logspace import log_normalize
+from bayes_cortex.core import _edges as edges
+from bayes_cortex.core._beliefs import Categorical, from_edges
 from bayes_cortex.core._types import Numbers
 from bayes_cortex.models.hierarchy._level import Level, Mode, normalized
 from bayes_cortex.models.hierarchy._node import Node
@@ -50,14 +50,17 @@ def propagate_node(
 
 @eqx.filter_jit
 def _propagate(level: Level, messages: list[Array], above: Array, mode: Mode) -> NodeMessages:
-    below, weights = jnp.concatenate([*messages, jnp.zeros(1)])[:, None], level._log_weights(mode)
+    below = edges.settled(jnp.concatenate([*messages, jnp.zeros(1)]))[:, None]
+    weights, above = level._log_weights(mode), edges.settled(above)
     likelihood = level._likelihood(below)
     expectation = level._expectation(weights, above[None, :, None], mode)
     ends = np.cumsum([len(message) for message in messages])
     down = jnp.split(level._to_children(expectation, below, mode)[:, 0], ends)[:-1]
     return NodeMessages(
-        likelihood[0, :, 0],
-        level._pool(weights + level._to_states(likelihood), mode)[0, :, 0],
-        Categorical(log_probs=normalized(expectation + likelihood)[0, :, 0]),
-        tuple(log_normalize(message)[0] for message in down),
+        edges.settled(likelihood[0, :, 0]),
+        edges.settled(
+            level._pool(edges.times(weights, level._to_states(likelihood)), mode)[0, :, 0]
+        ),
+        from_edges(normalized(edges.times(expectation, likelihood))[0, :, 0]),
+        tuple(edges.settled(edges.normalize(message, 0)[0]) for message in down),
     )

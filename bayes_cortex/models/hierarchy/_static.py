@@ -15,7 +15,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core._beliefs import Categorical
+from bayes_cortex.core import _edges as edges
+from bayes_cortex.core._beliefs import Categorical, from_edges
 from bayes_cortex.core._types import Numbers
 from bayes_cortex.models.hierarchy import _passes as passes
 from bayes_cortex.models.hierarchy._batches import over_inputs, positive_levels
@@ -57,17 +58,13 @@ class Explanation(eqx.Module):
 
 
 def _beliefs(logs: Sequence[Array]) -> tuple[Categorical, ...]:
-    return tuple(Categorical(log_probs=each) for each in logs)
-
-
-def _products(first: Sequence[Rows], second: Sequence[Rows]) -> list[Rows]:
-    return [normalized(a + b) for a, b in zip(first, second, strict=True)]
+    return tuple(from_edges(each) for each in logs)
 
 
 def _propagate(network: Network, weights: list[Rows], bottom: Rows, mode: Mode) -> Any:
     up = passes.upward(network, weights, bottom, mode)
     down, expectations = passes.downward(network, weights, up.messages, mode)
-    beliefs = _products(expectations, up.likelihoods), _products(down, up.messages)
+    beliefs = passes.products(expectations, up.likelihoods), passes.products(down, up.messages)
     return beliefs, passes.conclude(network, up, mode)[1], (up.likelihoods, up.messages, down)
 
 
@@ -82,7 +79,7 @@ def propagate(
             in which a group is as likely as its best member.
     """
     beliefs, evidence, messages = over_inputs(_propagate, network, inputs, log_likelihood, mode)
-    likelihoods, up, down = map(tuple, messages)
+    likelihoods, up, down = map(tuple, jax.tree.map(edges.settled, messages))
     return Propagation(_beliefs(beliefs[0]), _beliefs(beliefs[1]), evidence, likelihoods, up, down)
 
 
@@ -123,7 +120,7 @@ def classify(
     network: Network, inputs: Numbers = None, *, log_likelihood: Numbers = None, mode: Mode = "sum"
 ) -> Categorical:
     """Return the belief over the top node's groups. It takes one pass up."""
-    return Categorical(log_probs=_top(network, inputs, log_likelihood, mode)[0])
+    return from_edges(_top(network, inputs, log_likelihood, mode)[0])
 
 
 def log_evidence(
@@ -157,12 +154,13 @@ def _ticks(
         up, down, beliefs = [], {len(levels) - 1: old_down[-1]}, []
         for height, level in enumerate(levels):
             likelihood = level._likelihood(network._below(height, old_up)) if height else bottom
-            up.append(normalized(level._pool(weights[height] + level._to_states(likelihood), mode)))
+            alpha = edges.times(weights[height], level._to_states(likelihood))
+            up.append(normalized(level._pool(alpha, mode)))
             expectation = level._expectation(weights[height], old_down[height], mode)
             if height:
                 passes.send_down(network, height, expectation, old_up, down, mode)
             if height in kept:
-                beliefs.append(normalized(expectation + likelihood))
+                beliefs.append(normalized(edges.times(expectation, likelihood)))
         return (up, [down[height] for height in range(len(levels))]), beliefs
 
     rest = passes.upward(network, weights, jnp.zeros_like(bottom[..., :1]), mode).messages

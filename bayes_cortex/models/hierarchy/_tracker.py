@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core._beliefs import Categorical
+from bayes_cortex.core._beliefs import Categorical, from_edges
 from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._parameters import parameter, replace
 from bayes_cortex.core._steps import Steps
@@ -68,7 +68,7 @@ class Tracker(Updater):
 
     def peek(self, state: DynamicState) -> Categorical:
         logs = normalized(state.alpha[0])[0, :, 0]
-        return Categorical(log_probs=logs, values=jnp.arange(self.symbols))
+        return from_edges(logs, jnp.arange(self.symbols))
 
     def _prepare(self, observations: Tree, steps: Steps) -> Int[Array, "*steps"]:
         return only_symbols("Tracker", observations, steps, self.symbols)

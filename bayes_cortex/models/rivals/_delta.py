@@ -4,8 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core import _edges as edges
 from bayes_cortex.core._beliefs import Categorical, categorical
 from bayes_cortex.core._contract import Output, Updater
+from bayes_cortex.core._labelled import Labels
 from bayes_cortex.core._parameters import parameter, require_support
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Key, Numbers, Scalar, Tree
@@ -30,7 +32,7 @@ class DeltaRule(Updater):
 
     def __init__(self, rate: Numbers, initial: Numbers = 0.5) -> None:
         self.rate = checks.floats("rate", rate, 0)
-        initial = checks.floats("initial", initial, 0, 1)
+        initial = checks.floats("initial", Labels()("initial", initial, "symbols"), 0, 1)
         require_support("initial", initial, "unit_interval")
         self.initial = initial if initial.ndim else jnp.stack([1 - initial, initial])
 
@@ -40,7 +42,7 @@ class DeltaRule(Updater):
     def step(self, state: LogWeights, observation: Tree) -> tuple[LogWeights, Output]:
         symbol = jnp.asarray(as_evidence(observation).symbol, jnp.int32)
         seen = jnp.arange(len(self.initial), dtype=jnp.int32) == symbol
-        surprise = -jnp.where(seen, state.log_probs, 0).sum()
+        surprise = -edges.settled(jnp.where(seen, state.log_probs, 0).sum())
         state = state.mix(LogWeights.of(seen.astype(self.initial.dtype)), self.rate)
         return state, Output(self.peek(state), surprise)
 

@@ -130,7 +130,7 @@ def detect(values: Numbers) -> pd.DataFrame:
     """
     import pandas as pd
 
-    series = np.asarray(checks.numeric("values", values), float)
+    series = np.asarray(checks.with_gaps("values", values), float)
     if series.ndim != 1 or not len(series):
         raise checks.InputError(f"values have shape {series.shape}, but need one number per step")
     checks.require("values", series, ~(abs(series) > 1e38), "must lie within 1e38 of 0, or be NaN")

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, Shaped
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core._steps import Steps, array_module
+from bayes_cortex.core._steps import Steps, array_module, fields
 from bayes_cortex.core._types import Numbers
 from bayes_cortex.models.sequence._encoders import Encoder, Patterns
 
@@ -35,10 +35,8 @@ class Stream(eqx.Module):
         reset: Numbers = None,
         columns: Numbers = None,
     ) -> None:
-        self.values = checks.numeric("values", values)
-        self.context, self.reset, self.columns = (
-            None if value is None else checks.numeric(name, value)
-            for name, value in (("context", context), ("reset", reset), ("columns", columns))
+        self.values, self.context, self.reset, self.columns = fields(
+            checks.with_gaps, values=values, context=context, reset=reset, columns=columns
         )
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Int
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Categorical
 from bayes_cortex.core._parameters import parameter
-from bayes_cortex.core._steps import Steps, as_arrays, steps_of
+from bayes_cortex.core._steps import Steps, read
 from bayes_cortex.core._types import Index, Numbers, Scalar, Tree
 from bayes_cortex.models.updating import _hindsight
 from bayes_cortex.models.updating._brief import Brief
@@ -56,8 +56,8 @@ class Bayes(WorldFilter):
     def _sequence(
         self, observations: Tree, mask: Numbers, observed: Numbers
     ) -> tuple[Evidence, Steps]:
-        observations = as_arrays(observations)
-        steps = steps_of(observations, 1, mask, observed)
+        self._check_labels(observations)
+        observations, steps = read(observations, 1, mask, observed)
         return self._prepare(observations, steps), steps
 
 

@@ -1,5 +1,7 @@
 """What a model over a finite world observes."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _logspace as logspace
+from bayes_cortex.core._labelled import STEPS, Labels, warn_if_named
 from bayes_cortex.core._steps import Steps, array_module
 from bayes_cortex.core._types import Numbers, Tree
 
@@ -42,10 +45,17 @@ class Evidence(eqx.Module):
             raise checks.InputError("give likelihood or log_likelihood, not both")
         if symbol is None and likelihood is None and log_likelihood is None:
             raise checks.InputError("Evidence needs a symbol, a likelihood or a log_likelihood")
-        self.symbol = _optional("symbol", symbol)
-        self.likelihood = _optional("likelihood", likelihood)
-        self.log_likelihood = _optional("log_likelihood", log_likelihood)
-        self.action = _optional("action", action)
+        labels = Labels()
+
+        def kept(name: str, value: Numbers, convert: Any = checks.maybe_masked) -> Any:
+            ordered = labels(name, value, STEPS, "states")
+            return None if value is None else checks.own(convert(name, ordered))
+
+        warn_if_named("the likelihood", log_likelihood if likelihood is None else likelihood)
+        self.symbol = kept("symbol", symbol)
+        self.likelihood = kept("likelihood", likelihood)
+        self.log_likelihood = kept("log_likelihood", log_likelihood)
+        self.action = kept("action", action, checks.numeric)
 
     @classmethod
     def from_support(cls, possible: Numbers, *, action: Numbers = None) -> "Evidence":
@@ -55,16 +65,16 @@ class Evidence(eqx.Module):
         return cls(likelihood=possible / total, action=action)
 
 
-def _optional(name: str, value: Numbers) -> Tree:
-    return None if value is None else checks.numeric(name, value)
-
-
 def as_evidence(observations: Tree, rank: int = 0) -> Evidence:
     """Read a bare array as symbols, or as likelihoods if it has one more axis than `rank`."""
     if isinstance(observations, Evidence):
         return observations
     array = checks.numeric("observations", observations)
-    return Evidence(array) if array.ndim == rank else Evidence(likelihood=array)
+    # The checks make their own arrays, so a large batch need not be copied here.
+    evidence = object.__new__(Evidence)
+    vars(evidence).update(symbol=None, likelihood=None, log_likelihood=None, action=None)
+    vars(evidence)["symbol" if array.ndim == rank else "likelihood"] = array
+    return evidence
 
 
 def checked_symbols(evidence: Evidence, steps: Steps, symbols: int) -> Int[Array, "*steps"]:

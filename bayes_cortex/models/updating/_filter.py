@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from bayes_cortex.core._beliefs import Categorical, categorical
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.core._contract import Output, Updater
+from bayes_cortex.core._labelled import warn_if_named
 from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Index, Key, Scalar, Tree, Vector
 from bayes_cortex.core._weights import LinearWeights, LogWeights, Weights
@@ -99,6 +100,9 @@ class WorldFilter(Updater):
         held = select(started, LogWeights(belief.astype(start.log_probs.dtype)), start)
         prior = self._predict(FilterState(held, started.astype(jnp.int32)), observation.action)
         return prior.log_probs, self.world._likelihood(LogWeights, observation)[0].log_probs
+
+    def _check_labels(self, observations: Tree) -> None:
+        warn_if_named("the likelihood", observations)
 
     def _prepare(self, observations: Tree, steps: Steps) -> Evidence:
         return self.world._prepare(observations, steps)

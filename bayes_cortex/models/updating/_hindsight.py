@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from bayes_cortex.core import _logspace as logspace
-from bayes_cortex.core._beliefs import Categorical
+from bayes_cortex.core import _edges as edges
+from bayes_cortex.core._beliefs import Categorical, from_edges
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Index, Vector
 from bayes_cortex.core._weights import LogWeights
@@ -34,7 +34,7 @@ def _filter(model: WorldFilter, evidence: Evidence, steps: Steps) -> tuple[Array
     logs = steps.without_unseen(jnp.where(used, likelihood.log_probs, 0))
     assert isinstance(outputs.belief, Categorical)
     moved = real & (jnp.cumsum(real) > 1)
-    return outputs.belief.log_probs, _Links(logs, evidence.action, moved)
+    return outputs.belief._held.log_probs, _Links(logs, evidence.action, moved)
 
 
 @eqx.filter_jit
@@ -42,19 +42,19 @@ def smooth(model: WorldFilter, evidence: Evidence, steps: Steps) -> Categorical:
     world, hazard = model._environment()
 
     def step_back(future: Vector, link: _Links) -> tuple[Vector, Vector]:
-        ahead, _ = logspace.log_normalize(future + link.log_likelihood)
+        ahead, _ = edges.normalize(edges.times(future, link.log_likelihood), -1)
         kept = ahead
         if world._sources is not None:
             kept = jnp.empty_like(ahead).at[world._sources[link.action]].set(ahead)
         elif world.transition is not None:
-            kept = logspace.log_matmul(ahead, world._matrix(link.action).T)
-        renewed = jnp.broadcast_to(logspace.log_matmul(ahead, world.prior[:, None]), kept.shape)
-        earlier = logspace.log_mix(kept, renewed, jnp.asarray(hazard, kept.dtype))
+            kept = edges.matmul(ahead, world._matrix(link.action).T)
+        renewed = jnp.broadcast_to(edges.matmul(ahead, world.prior[:, None]), kept.shape)
+        earlier = edges.mix(kept, renewed, jnp.asarray(hazard, kept.dtype))
         return jnp.where(link.moved, earlier, ahead), future
 
     filtered, links = _filter(model, evidence, steps)
     _, futures = jax.lax.scan(step_back, jnp.zeros_like(world.prior), links, reverse=True)
-    return Categorical(log_probs=logspace.log_normalize(filtered + futures)[0], values=world.values)
+    return from_edges(edges.normalize(edges.times(filtered, futures), -1)[0], world.values)
 
 
 @eqx.filter_jit

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _limits as limits
+from bayes_cortex.core._labelled import Labels
 from bayes_cortex.core._parameters import Checked, parameter, require_support
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Index, Key, Numbers, Scalar, Seed, Tree, Vector
@@ -24,6 +25,8 @@ _FEW_SYMBOLS = 4
 
 class World(Checked):
     """What an updater knows about a world of K states.
+
+    pandas objects are matched by their labels, and the states are in the order of the first.
 
     Args:
         prior: [K], the belief before the first observation.
@@ -52,6 +55,12 @@ class World(Checked):
     ) -> None:
         if transition is not None and movements is not None:
             raise checks.InputError("give transition or movements, not both")
+        labels = Labels()
+        prior = labels("prior", prior, "states")
+        emission = labels("emission", emission, "states", "symbols")
+        transition = labels("transition", transition, "states", "states")
+        movements = labels("movements", movements, "actions", "states")
+        values = labels("values", values, "states")
         self.prior = checks.floats("prior", prior, 1)
         states = len(self.prior)
         self._check_limits()
