@@ -62,6 +62,8 @@ def _audit(fields: Fields) -> Fields:
 
 FROM_FORMAT_1: dict[str, Callable[[Fields], Fields]] = {
     "inference.Audit": _audit,
+    "filtering.FilterState": _with(track=None),
+    "filtering.KalmanState": _with(spread=None),
     "inference.Problem": _problem,
     "inference.Space": _space,
     "inference.Study": _with(spans=(), lengths=(), is_binary=True),

@@ -68,10 +68,13 @@ class Coordinates(NamedTuple):
         return x, np.pad(v, [(0, self.order - self.cause_order), (0, 0), (0, 0)])
 
     def motion(self) -> Float[Array, "size size"]:
+        return jnp.asarray(self.shift(), float)
+
+    def shift(self) -> Float[np.ndarray, "size size"]:
         """D, which moves each derivative down one order."""
         x, v = (np.concatenate([each[1:], 0 * each[:1]]) for each in self.pick())
         rows = [each.reshape(-1, self.size) for each in (x, v[: self.cause_order + 1])]
-        return jnp.asarray(np.concatenate(rows), float)
+        return np.concatenate(rows)
 
     def linearise(self, u: Means, changed: Parameters) -> Point:
         system, (x, v) = self.system, self.pick()

@@ -15,16 +15,17 @@ from bayes_cortex.core._beliefs import Gaussian
 from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._parameters import require_support
 from bayes_cortex.core._steps import Steps, as_arrays, select, steps_of
-from bayes_cortex.core._types import Flag, Index, Key, Numbers, Tree
+from bayes_cortex.core._types import Flag, Index, Key, Numbers, Scalar, Tree
 from bayes_cortex.core._weights import matmul
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.models.filtering import _offline as offline
 from bayes_cortex.models.filtering._energy import Coordinates, Errors, flat
-from bayes_cortex.models.filtering._kalman import gaussian_surprise
+from bayes_cortex.models.filtering._forecast import Forecaster, Track, at_origin, recovered
 from bayes_cortex.models.filtering._learning import Linear, Prior
-from bayes_cortex.models.filtering._operators import embedding, inverse, taylor
+from bayes_cortex.models.filtering._operators import embedding, inverse
 from bayes_cortex.models.filtering._samples import Samples, as_samples, bridged, checked_samples
 from bayes_cortex.models.filtering._scheme import ByLevel, Estimate, Scheme, raise_if_diverged
+from bayes_cortex.models.filtering._stability import Stability, require_stable
 from bayes_cortex.models.filtering._system import System, exactly
 
 # Above this log-precision, float32 shifts the estimates in their third decimal or earlier.
@@ -33,7 +34,10 @@ _STREAM_MEMORY = 32.0
 
 
 class FilterState(NamedTuple):
-    """The windows hold the last samples, oldest first, with 0 where none is `present`."""
+    """The windows hold the last samples, oldest first, with 0 where none is `present`.
+
+    `track` is behind the surprise. It is None only in a state that was saved in format 1.
+    """
 
     estimate: Estimate
     cov: Float[Array, "size size"]
@@ -42,6 +46,7 @@ class FilterState(NamedTuple):
     causes: Float[Array, "orders top"]
     time: Index
     linear: Linear | None
+    track: Track | None
 
 
 class FilterOutput(Output):
@@ -58,7 +63,8 @@ class GeneralizedFilter(Updater):
 
     As an updater it is causal: it embeds the last 2 `lag` + 3 samples, and `belief` is over the
     states `lag` steps ago, or over the causes if there are no states. `surprise` is that of the new
-    sample under the Taylor series of the belief before it, with g linearised. The output also has
+    sample under a Gaussian over the states that an extended Kalman filter carries from step to
+    step, with the parameters as learned so far. It depends on no order or lag. The output also has
     `causes`, the learned `parameters`, and `errors`, `flow_errors`, `free_energy` and `diverged` as
     in `Inversion`. `invert` is the offline form.
 
@@ -130,12 +136,17 @@ class GeneralizedFilter(Updater):
     def _float64(self) -> bool:
         return self.float64
 
+    @property
+    def _space(self) -> Coordinates:
+        return Coordinates(self.system, self.order, self.cause_order)
+
     def _require_precision(self) -> None:
         if jax.config.read("jax_enable_x64") or checks.is_traced(self):
             return
-        with jax.ensure_compile_time_eval():
-            highest = float(self.system._evaluate(*self.system._start(), {}).log_precisions.max())
-        if highest > _FLOAT32_LIMIT:
+        found = Stability.of(self._space)
+        highest = found.log_precisions.max() if found else 0
+        # A small unit raises all rates alike, which does no harm.
+        if found and highest > _FLOAT32_LIMIT and found.stiffness() > _FLOAT32_LIMIT:
             raise checks.InputError(
                 f"a log-precision of {highest:g} is above {_FLOAT32_LIMIT}, which is the most that "
                 "float32 can serve; pass float64=True"
@@ -148,8 +159,7 @@ class GeneralizedFilter(Updater):
         )
         variances = [jnp.asarray(x, float).ravel() for x in jax.tree.leaves(self._variances)]
         prior = Prior((first, second), 1 / jnp.concatenate([jnp.zeros(0), *variances]))
-        space = Coordinates(self.system, self.order, self.cause_order)
-        return Scheme(space, prior, self.memory or memory, 1 / self.substeps, linear)
+        return Scheme(self._space, prior, self.memory or memory, 1 / self.substeps, linear)
 
     @in_precision
     def invert(self, observations: Any, *, passes: int = 1) -> offline.Inversion:
@@ -161,6 +171,7 @@ class GeneralizedFilter(Updater):
         observations = as_arrays(observations)
         samples = self._prepare(observations, steps_of(observations, 1, None, None))
         checks.count("the number of samples", len(samples.data))
+        require_stable(self._space, self.substeps, len(samples.data))
         whole = not checks.is_traced(samples.data) and not np.isnan(samples.data).any()
         result: offline.Inversion = _invert(
             self, samples, checks.count("passes", passes), self._linear and whole
@@ -179,26 +190,26 @@ class GeneralizedFilter(Updater):
             )
         )[0]
         data = jnp.zeros((self.order + 1, self.system.channels))
-        return FilterState(
-            start, cov, data, data > 0, jnp.zeros((len(data), top)), jnp.zeros((), jnp.int32), None
-        )
+        causes, time = jnp.zeros((len(data), top)), jnp.zeros((), jnp.int32)
+        return self._resumed(FilterState(start, cov, data, data > 0, causes, time, None, None))
 
-    def _forecast(self, scheme: Scheme, state: FilterState) -> Gaussian:
-        """The coming sample. The estimate is `lag` + 1 steps before it, or at the first."""
-        now, channels = state.estimate, self.system.channels
-        point = (
-            scheme.linear.linearise(now.u)
-            if scheme.linear
-            else scheme.space.linearise(now.u, scheme.prior.named(now.descent.values))
-        )
-        horizons = jnp.asarray(taylor(self.order, np.arange(self.lag + 2))[:, 0], float)
-        ahead = horizons[jnp.minimum(state.time, self.lag + 1)]
-        slopes = matmul(point.slopes[:, :channels].T, ahead).T
-        noise = jnp.diag(jnp.exp(-point.log_precisions[:channels]))
-        return Gaussian(
-            -matmul(ahead, point.errors[:, :channels]),
-            matmul(matmul(slopes, state.cov), slopes.T) + noise,
-        )
+    def _resumed(self, state: FilterState) -> FilterState:
+        if not isinstance(state, FilterState) or state.track is not None:
+            return state
+        guess = state.estimate.u[..., self._space.places[0]]
+        return state._replace(track=Track.of(guess, state.time))
+
+    def _forecast(
+        self, scheme: Scheme, old: FilterState, data: Array, causes: Array
+    ) -> tuple[Track, Scalar]:
+        """The track after a sample, and the surprise at it."""
+        assert old.track is not None
+        learned = scheme.prior.named(old.estimate.descent.values)
+        forecaster = Forecaster(self.system, learned, self._linear, 2 * self.substeps)
+        top = jnp.broadcast_to(causes, old.causes.shape[1:])
+        track, surprise = forecaster.step(old.track, data, old.causes[-1], top)
+        surprise = jnp.where(jnp.isnan(surprise), jnp.inf, surprise)
+        return recovered(track, old.estimate.u[scheme.space.places[0]]), surprise
 
     def _drive(self, space: Coordinates, state: FilterState, ago: float) -> Errors:
         """Embed the windows at a time `ago` steps before their last sample.
@@ -219,12 +230,16 @@ class GeneralizedFilter(Updater):
         )
 
     def step(self, state: FilterState, observation: Any) -> tuple[FilterState, FilterOutput]:
-        sample, scheme, old = as_samples(observation), self._scheme(state.linear), state
+        sample, scheme, old = (
+            as_samples(observation),
+            self._scheme(state.linear),
+            self._resumed(state),
+        )
         data = jnp.asarray(sample.data, float).reshape(self.system.channels)
         causes = jnp.asarray(
             self.system.cause_mean if sample.causes is None else sample.causes, float
         )
-        forecast, present = self._forecast(scheme, old), ~jnp.isnan(data)
+        (track, surprise), present = self._forecast(scheme, old, data, causes), ~jnp.isnan(data)
 
         def shifted(window: Array, new: Array) -> Array:
             new = jnp.broadcast_to(new, window.shape)
@@ -235,6 +250,7 @@ class GeneralizedFilter(Updater):
             present=shifted(old.present, present),
             causes=shifted(old.causes, causes),
             time=jnp.minimum(old.time + 1, self.order + 1),
+            track=track,
         )
         there, zero = state.present[self.order - self.lag], jnp.zeros(())
         whole = state if state.linear else state._replace(data=bridged(state.data, state.present))
@@ -255,7 +271,8 @@ class GeneralizedFilter(Updater):
         state = state._replace(
             estimate=now._replace(diverged=~sound), cov=jnp.where(sound, found.cov, old.cov)
         )
-        surprise = jnp.where(sound, gaussian_surprise(forecast, data), jnp.inf)
+        if any(self._variances):  # The forecast rests on what is learned.
+            surprise = jnp.where(sound, surprise, jnp.inf)
         return state, FilterOutput(
             self.peek(state), surprise, *scheme.report(now, found)[1:], ~sound
         )
@@ -284,10 +301,18 @@ class GeneralizedFilter(Updater):
         if not self._linear:
             return None
         whole = ~jnp.isnan(observations.data).any() & (state.present.all() | (state.time == 0))
-        return state._replace(linear=Linear.of(self._scheme().space, 1 / self.substeps)), whole
+        assert state.track is not None
+        track = state.track._replace(origin=at_origin(self.system))
+        return state._replace(linear=Linear.of(self._space, 1 / self.substeps), track=track), whole
 
     def _restore(self, state: FilterState) -> FilterState:
-        return state._replace(linear=None)
+        return state._replace(linear=None, track=state.track and state.track._replace(origin=None))
+
+    def _check_length(self, state: FilterState | None, steps: Steps) -> None:
+        start = state.track.steps if state and state.track else 0
+        if not checks.is_traced((start, steps.mask)):
+            length = steps.shape[-1] if steps.mask is None else np.sum(steps.mask, axis=-1)
+            require_stable(self._space, self.substeps, np.max(np.asarray(start) + length))
 
     @property
     def _checked_outputs(self) -> tuple[str, ...]:

@@ -1,6 +1,5 @@
 """The Kalman filter and smoother: the exact twin of a linear system."""
 
-import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,20 +11,26 @@ from jaxtyping import Array, Float
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Gaussian
 from bayes_cortex.core._contract import Output, Updater
-from bayes_cortex.core._steps import Steps, select
-from bayes_cortex.core._types import Flag, Key, Numbers, Scalar, Tree
+from bayes_cortex.core._labelled import Labels
+from bayes_cortex.core._parameters import parameter
+from bayes_cortex.core._steps import Steps, as_arrays, select, steps_of
+from bayes_cortex.core._types import Flag, Key, Numbers, Tree
 from bayes_cortex.core._weights import matmul
-from bayes_cortex.engine._run import run
 from bayes_cortex.models.filtering._operators import expm1
+from bayes_cortex.models.filtering._roots import Matrix, Spread, apply, condition, observe, product
 from bayes_cortex.models.filtering._samples import as_samples, checked_samples
 from bayes_cortex.models.filtering._system import System
 
-Matrix = Float[Array, "rows columns"]
-
 
 class KalmanState(NamedTuple):
+    """`spread` is what is carried on. The belief's covariance is its square.
+
+    It is None only in a state that was saved in format 1.
+    """
+
     belief: Gaussian
     started: Flag
+    spread: Spread | None
 
 
 def _sandwich(outer: Matrix, inner: Matrix) -> Matrix:
@@ -33,26 +38,12 @@ def _sandwich(outer: Matrix, inner: Matrix) -> Matrix:
     return (product + product.T) / 2
 
 
-def _seen(forecast: Gaussian, data: Array) -> tuple[Array, Matrix]:
-    """The error and its covariance, with each missing channel made independent and errorless."""
-    present = ~jnp.isnan(data)
-    cov = jnp.where(
-        present[:, None] & present[None], forecast.cov, jnp.eye(len(data), dtype=data.dtype)
-    )
-    return jnp.where(present, jnp.where(present, data, 0) - forecast.mean, 0), cov
-
-
-def gaussian_surprise(forecast: Gaussian, data: Float[Array, " channels"]) -> Scalar:
-    """-log of the density of the channels that are not NaN."""
-    error, cov = _seen(forecast, data)
-    constant = (~jnp.isnan(data)).sum().astype(data.dtype) * math.log(2 * math.pi)
-    return (matmul(error, jnp.linalg.solve(cov, error)) + jnp.linalg.slogdet(cov)[1] + constant) / 2  # type: ignore[no-any-return]
-
-
 class Kalman(Updater):
     """The exact filter for x' = transition x + drift + noise, and y = emission x + offset + noise.
 
-    Observations are [steps, channels], with NaN where a sample is missing.
+    Observations are [steps, channels], with NaN where a sample is missing. The filter carries a
+    square root of the covariance, so scales may be mixed, priors vague, and `process_cov` and `cov`
+    singular. pandas arguments are matched by their labels.
 
     Args:
         transition: [states, states].
@@ -64,14 +55,14 @@ class Kalman(Updater):
         drift: 0 by default, as is `offset`.
     """
 
-    transition: Matrix
-    emission: Matrix
-    process_cov: Matrix
-    noise_cov: Matrix
-    mean: Float[Array, " states"]
-    cov: Matrix
-    drift: Float[Array, " states"]
-    offset: Float[Array, " channels"]
+    transition: Matrix = parameter("real")
+    emission: Matrix = parameter("real")
+    process_cov: Matrix = parameter("covariance")
+    noise_cov: Matrix = parameter("covariance")
+    mean: Float[Array, " states"] = parameter("real")
+    cov: Matrix = parameter("covariance")
+    drift: Float[Array, " states"] = parameter("real")
+    offset: Float[Array, " channels"] = parameter("real")
 
     def __init__(
         self,
@@ -85,27 +76,25 @@ class Kalman(Updater):
         drift: Numbers = None,
         offset: Numbers = None,
     ) -> None:
-        channels, states = checks.floats("emission", emission, 2).shape
         given = {
-            "transition": (transition, (states, states)),
-            "emission": (emission, (channels, states)),
-            "process_cov": (process_cov, (states, states)),
-            "noise_cov": (noise_cov, (channels, channels)),
-            "mean": (mean, (states,)),
-            "cov": (process_cov if cov is None else cov, (states, states)),
-            "drift": (drift, (states,)),
-            "offset": (offset, (channels,)),
+            "transition": (transition, "states", "states"),
+            "emission": (emission, "channels", "states"),
+            "process_cov": (process_cov, "states", "states"),
+            "noise_cov": (noise_cov, "channels", "channels"),
+            "mean": (mean, "states"),
+            "cov": (process_cov if cov is None else cov, "states", "states"),
+            "drift": (drift, "states"),
+            "offset": (offset, "channels"),
         }
-        for name, (value, shape) in given.items():
-            array = checks.floats(
-                name, np.zeros(shape) if value is None and len(shape) == 1 else value
-            )
+        channels, states = checks.floats("emission", emission, 2).shape
+        labels, sizes = Labels(), {"channels": channels, "states": states}
+        for name, (value, *axes) in given.items():
+            shape = tuple(sizes[axis] for axis in axes)
+            value = np.zeros(shape) if value is None and len(shape) == 1 else value
+            array = checks.floats(name, labels(name, value, *axes))
             checks.require_shape(name, array, shape, f"emission has shape {(channels, states)}")
             setattr(self, name, array)
-            if not checks.is_traced(array):
-                checks.require(name, array, np.isfinite(array), "must be finite")
-                if name.endswith("cov"):
-                    _require_covariance(name, np.asarray(array), strict=name == "noise_cov")
+        checks.require_covariance("noise_cov", self.noise_cov, definite=True)
 
     @classmethod
     def of(cls, system: System) -> "Kalman":
@@ -156,31 +145,32 @@ class Kalman(Updater):
         )
 
     def init(self, key: Key) -> KalmanState:
-        return KalmanState(Gaussian(self.mean, self.cov), jnp.zeros((), bool))
+        return KalmanState(Gaussian(self.mean, self.cov), jnp.zeros((), bool), Spread.of(self.cov))
 
-    def _ahead(self, belief: Gaussian) -> Gaussian:
-        mean = matmul(self.transition, belief.mean) + self.drift
-        return Gaussian(mean, _sandwich(self.transition, belief.cov) + self.process_cov)
+    def _resumed(self, state: KalmanState) -> KalmanState:
+        if not isinstance(state, KalmanState) or state.spread is not None:
+            return state
+        roots = jnp.vectorize(lambda cov: tuple(Spread.of(cov)), signature="(n,n)->(n,n),(n,n)")
+        return state._replace(spread=Spread(*roots(state.belief.cov)))
+
+    def _ahead(self, mean: Float[Array, " states"]) -> Float[Array, " states"]:
+        return apply(self.transition, mean) + self.drift
+
+    def _error(self, data: Array, mean: Float[Array, " states"]) -> Float[Array, " channels"]:
+        return jnp.where(jnp.isnan(data), 0, data) - self.offset - apply(self.emission, mean)
 
     def step(self, state: KalmanState, observation: Tree) -> tuple[KalmanState, Output]:
         data = jnp.asarray(as_samples(observation).data, self.mean.dtype).reshape(len(self.offset))
-        prior = select(state.started, self._ahead(state.belief), state.belief)
-        forecast = Gaussian(
-            matmul(self.emission, prior.mean) + self.offset,
-            _sandwich(self.emission, prior.cov) + self.noise_cov,
+        spread = state.spread or Spread.of(state.belief.cov)
+        unmoved = spread.plus(Spread.from_root(jnp.zeros_like(self.cov)))
+        moved = spread.through(self.transition).plus(Spread.of(self.process_cov))
+        mean, prior = select(
+            state.started, (self._ahead(state.belief.mean), moved), (state.belief.mean, unmoved)
         )
-        error, cov = _seen(forecast, data)
-        emission = jnp.where(jnp.isnan(data)[:, None], 0, self.emission)
-        gain = jnp.linalg.solve(cov, matmul(emission, prior.cov)).T
-        kept = jnp.eye(len(self.mean), dtype=gain.dtype) - matmul(gain, emission)
-        # Joseph's form keeps the covariance positive semidefinite.
-        belief = Gaussian(
-            prior.mean + matmul(gain, error),
-            _sandwich(kept, prior.cov) + _sandwich(gain, self.noise_cov),
-        )
-        return KalmanState(belief, jnp.ones((), bool)), Output(
-            belief, gaussian_surprise(forecast, data)
-        )
+        noise, error = Spread.of(self.noise_cov), self._error(data, mean)
+        change, spread, surprise = observe(prior, self.emission, noise, error, ~jnp.isnan(data))
+        belief = Gaussian(mean + change, spread.cov)
+        return KalmanState(belief, jnp.ones((), bool), spread), Output(belief, surprise)
 
     def skip(self, state: KalmanState, observation: Tree) -> tuple[KalmanState, Output]:
         return self.step(state, jnp.full_like(self.offset, jnp.nan))
@@ -189,8 +179,10 @@ class Kalman(Updater):
         return state.belief
 
     def smooth(self, observations: Any) -> Gaussian:
-        """The belief at each step given all the observations (Rauch, Tung and Striebel)."""
-        smoothed: Gaussian = _smooth(self, run(self, observations).belief)
+        """The belief at each step given all the observations."""
+        observations = as_arrays(observations)
+        data = self._prepare(observations, steps_of(observations, 1, None, None))
+        smoothed: Gaussian = _smooth(self, data)
         return smoothed
 
     def _prepare(self, observations: Tree, steps: Steps) -> Array:
@@ -200,24 +192,33 @@ class Kalman(Updater):
 
 
 @eqx.filter_jit
-def _smooth(model: Kalman, filtered: Gaussian) -> Gaussian:
-    def back(later: Gaussian, now: Gaussian) -> tuple[Gaussian, Gaussian]:
-        ahead = model._ahead(now)
-        gain = matmul(
-            matmul(now.cov, model.transition.T), jnp.linalg.pinv(ahead.cov, hermitian=True)
+def _smooth(model: Kalman, data: Float[Array, "steps channels"]) -> Gaussian:
+    """The two-filter smoother, which inverts no covariance of the states.
+
+    Going back, all later samples are kept as a few rows [slopes, value]. Each is an observation,
+    with unit noise, of how far the states are from their filtered mean.
+    """
+    size, dtype = len(model.mean) + 1, model.mean.dtype
+    process, noise = Spread.of(model.process_cov), Spread.of(model.noise_cov)
+    unit = Spread.from_root(jnp.eye(size, dtype=dtype))
+
+    def forward(state: KalmanState, sample: Array) -> tuple[KalmanState, Any]:
+        after = model.step(state, sample)[0]
+        return after, (after.belief.mean, after.spread, model._ahead(state.belief.mean), sample)
+
+    def whitened(slopes: Matrix, values: Array, spread: Spread) -> Matrix:
+        return condition(spread, jnp.column_stack([slopes, values]), len(values)).standardised
+
+    def back(later: Matrix, now: Any) -> tuple[Matrix, Gaussian]:
+        mean, spread, predicted, sample = now
+        change, spread, _ = observe(spread, later[:, :-1], unit, later[:, -1], jnp.ones(size, bool))
+        own = whitened(model.emission, model._error(sample, mean), noise.only(~jnp.isnan(sample)))
+        rows = Spread.from_root(jnp.concatenate([later, own]).T).square().root.T
+        slopes, values = rows[:, :-1], rows[:, -1] + apply(rows[:, :-1], mean - predicted)
+        earlier = whitened(
+            product(slopes, model.transition), values, process.through(slopes).plus(unit)
         )
-        belief = Gaussian(
-            now.mean + matmul(gain, later.mean - ahead.mean),
-            now.cov + _sandwich(gain, later.cov - ahead.cov),
-        )
-        return belief, belief
+        return earlier, Gaussian(mean + change, spread.cov)
 
-    last = jax.tree.map(lambda leaf: leaf[-1], filtered)
-    return jax.lax.scan(back, model._ahead(last), filtered, reverse=True)[1]
-
-
-def _require_covariance(name: str, matrix: np.ndarray, strict: bool) -> None:
-    tolerance, least = 1e-5 * abs(matrix).max(), np.linalg.eigvalsh(matrix.astype(float)).min()
-    if abs(matrix - matrix.T).max() > tolerance or (least <= 0 if strict else least < -tolerance):
-        kind = "definite" if strict else "semidefinite"
-        raise checks.InputError(f"{name} must be symmetric and positive {kind}")
+    filtered = jax.lax.scan(forward, model.init(jax.random.key(0)), data.astype(dtype))[1]
+    return jax.lax.scan(back, jnp.zeros((size, size), dtype), filtered, reverse=True)[1]

@@ -29,6 +29,12 @@ def _unit_covariance(order: int) -> Float[np.ndarray, "orders orders"]:
     return np.asarray((-1.0) ** (i + (i + j) // 2) * moments[i + j])
 
 
+def unit_precision(order: int) -> Float[np.ndarray, "orders orders"]:
+    covariance = _unit_covariance(order)
+    sizes = np.sqrt(np.outer(*2 * [covariance.diagonal()]))
+    return np.asarray(np.linalg.inv(covariance / sizes) / sizes)
+
+
 def temporal_precision(order: int, smoothness: Numbers) -> Float[Array, "orders orders"]:
     """The precision of derivatives 0 to `order` of white noise under a Gaussian kernel.
 
@@ -37,11 +43,10 @@ def temporal_precision(order: int, smoothness: Numbers) -> Float[Array, "orders 
     >>> [round(x, 3) for x in temporal_precision(2, 0.5).diagonal().tolist()]
     [1.5, 0.5, 0.125]
     """
-    covariance = _unit_covariance(checks.count("order", order, least=0))
-    sizes = np.sqrt(np.outer(*2 * [covariance.diagonal()]))
+    unit = unit_precision(checks.count("order", order, least=0))
     width = math.sqrt(2) * checks.floats("smoothness", smoothness, 0)
     scales = jnp.stack([width**power for power in range(order + 1)])
-    return jnp.asarray(np.linalg.inv(covariance / sizes) / sizes, float) * jnp.outer(scales, scales)
+    return jnp.asarray(unit, float) * jnp.outer(scales, scales)
 
 
 def taylor(order: int, time: Any) -> Any:
@@ -155,7 +160,9 @@ def stiff_expm1(matrix: Square, column: int | slice = slice(None)) -> Float[Arra
 def inverse(curvature: Square) -> tuple[Square, Float[Array, ""]]:
     """The inverse and its log determinant, after the reference implementation's ridge."""
     largest = jax.lax.stop_gradient(abs(curvature).sum(axis=1).max())
-    ridge = jnp.maximum(len(curvature) * jnp.spacing(largest), math.exp(-32))
+    # The reference's least ridge is absolute. Here it shrinks with a curvature that is below 1.
+    least = math.exp(-32) * jnp.where((largest > 0) & (largest < 1), largest, 1)
+    ridge = jnp.maximum(len(curvature) * jnp.spacing(largest), least)
     identity = jnp.eye(len(curvature), dtype=curvature.dtype)
     root = jnp.linalg.cholesky(curvature + ridge * identity)
     half = jax.scipy.linalg.solve_triangular(root, identity, lower=True)

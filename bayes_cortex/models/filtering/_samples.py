@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core._steps import Steps
+from bayes_cortex.core._steps import Steps, fields
 from bayes_cortex.core._types import Numbers
 
 
@@ -25,8 +25,7 @@ class Samples(eqx.Module):
     causes: Float[Array, "..."] | None
 
     def __init__(self, data: Numbers, causes: Numbers = None) -> None:
-        self.data = checks.numeric("data", data)
-        self.causes = None if causes is None else checks.numeric("causes", causes)
+        self.data, self.causes = fields(checks.with_gaps, data=data, causes=causes)
 
 
 def as_samples(observations: Any) -> Samples:

@@ -75,13 +75,7 @@ def _simulate(
         noise = noise.at[:, channels + causes - top : channels + causes].set(0)
 
     def everything(x: Array, point: Array) -> tuple[Array, Array, Array]:
-        """The data, the causes and the flow. Each round settles one more level from the top."""
-        outputs = jnp.zeros(channels + causes)
-        for _ in range(len(system.levels) + 1):
-            value = system._evaluate(x, outputs[channels:], {})
-            scaled = noise[point] * jnp.exp(-value.log_precisions / 2)
-            outputs = jnp.concatenate([value.g, means[point]]) + scaled[: channels + causes]
-        return outputs[:channels], outputs[channels:], value.f + scaled[channels + causes :]
+        return system._driven(x, means[point], noise[point], {})
 
     def substep(x: Array, point: Array) -> tuple[Array, None]:
         slopes = [everything(x, point)[2]]

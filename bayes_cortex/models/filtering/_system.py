@@ -12,6 +12,7 @@ from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Float
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._labelled import Labels
 from bayes_cortex.core._parameters import Checked, parameter, require_support
 from bayes_cortex.core._types import Numbers, Scalar
 
@@ -24,7 +25,7 @@ _STEPS = ("sign", "floor", "ceil", "round", "rem", "stop_gradient", "custom_jvp_
 
 def exactly(name: str, value: Numbers, *ranks: int) -> Any:
     """Finite numbers that keep every digit, although float64 may be off for now."""
-    array = checks.numeric(name, value)
+    array = checks.numeric(name, Labels()(name, value, "entries", "columns"))
     checks.floats(name, array, *ranks)
     if checks.is_traced(array):
         return array.astype(float)
@@ -49,11 +50,11 @@ class Level(eqx.Module):
 
     g: Function = eqx.field(static=True)
     f: Function | None = eqx.field(static=True)
-    states: States
-    causes: Causes
-    log_precision: Float[Array, "..."] | None
-    flow_log_precision: Float[Array, "..."] | None
     _noises: tuple[str | Function | None, ...] = eqx.field(static=True)
+    states: States = parameter("real")
+    causes: Causes = parameter("real")
+    log_precision: Float[Array, "..."] | None = parameter("real")
+    flow_log_precision: Float[Array, "..."] | None = parameter("real")
 
     def __init__(
         self,
@@ -112,10 +113,10 @@ class System(Checked):
     """
 
     levels: tuple[Level, ...]
-    cause_mean: Causes
-    cause_log_precision: Causes
     interval: float = eqx.field(static=True)
     channels: int = eqx.field(static=True)
+    cause_mean: Causes = parameter("real")
+    cause_log_precision: Causes = parameter("real")
     parameters: Parameters = parameter("real", free=True)
     smoothness: Scalar = parameter("positive")
 
@@ -190,6 +191,22 @@ class System(Checked):
         return Evaluation(
             jnp.concatenate(g), self.interval * jnp.concatenate(f), jnp.concatenate([*z, top, *w])
         )
+
+    def _driven(
+        self,
+        x: States,
+        top: Float[Array, " top"],
+        noise: Float[Array, " noises"],
+        changed: Parameters,
+    ) -> tuple[Float[Array, " channels"], Causes, States]:
+        """The data, the causes and the flow, under standardised noise and the top's prior mean."""
+        channels, end = self.channels, self.channels + self._sizes[1]
+        outputs = jnp.zeros(end, x.dtype)
+        for _ in range(len(self.levels) + 1):  # Each round settles one more level from the top.
+            value = self._evaluate(x, outputs[channels:], changed)
+            scaled = noise * jnp.exp(-value.log_precisions / 2)
+            outputs = jnp.concatenate([value.g, top]) + scaled[:end]
+        return outputs[:channels], outputs[channels:], value.f + scaled[end:]
 
     def _affects(self, name: str, *parts: str) -> bool:
         """Whether some parts of an `Evaluation` can depend on a parameter."""

@@ -21,18 +21,24 @@ class Scaled:
 
 
 def tracker(
-    log_precision: Numbers = -2.0, flow_log_precision: Numbers = 2.0, *, start: float = 0.5
+    log_precision: Numbers = -2.0,
+    flow_log_precision: Numbers = 2.0,
+    *,
+    start: float = 0.5,
+    order: int = 2,
+    float64: bool = False,
 ) -> GeneralizedFilter:
-    """A causal filter of order 2 for one state that drifts, and is seen directly with noise.
+    """A causal filter for one state that drifts, and is seen directly with noise.
 
     Args:
         log_precision: Of the observations. It acts as the log of a learning rate.
         flow_log_precision: Of the drift. The lower it is, the more a trend is extrapolated.
         start: The first guess.
+        order: As in `GeneralizedFilter`, as is `float64`. Order 1 is stable at any precisions.
     """
     values = {"log_precision": log_precision, "flow_log_precision": flow_log_precision}
     level = Level(Scaled(1.0), Scaled(0.0), states=[start], **{name: name for name in values})
-    return GeneralizedFilter(System(level, values), order=2, cause_order=0, float64=False)
+    return GeneralizedFilter(System(level, values), order=order, cause_order=0, float64=float64)
 
 
 def for_task(brief: Brief) -> GeneralizedFilter:
