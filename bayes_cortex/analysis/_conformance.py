@@ -15,6 +15,7 @@ from bayes_cortex.core import _parameters
 from bayes_cortex.core._beliefs import Categorical, Gaussian
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.core._contract import Output, Updater
+from bayes_cortex.core._protocols import Forecasts, offered
 from bayes_cortex.core._steps import as_arrays, leading_shape, steps_of
 from bayes_cortex.core._types import Tree
 from bayes_cortex.engine._batches import run_batch
@@ -144,6 +145,8 @@ def beliefs(it: Specimen) -> None:
 
 def forecast(it: Specimen) -> None:
     """The forecast behind the surprise sums to 1."""
+    if reason := offered(Forecasts, it.model)._no_forecast:
+        raise NotCheckedError(f"the surprise is only a score: {reason}")
     if it.outcomes is not None:
         outcomes, widths = it.outcomes, np.ones(leading_shape(it.outcomes, 1))
     elif (found := outcomes_like(it.model, it.observations)) is None:

@@ -26,6 +26,7 @@ from bayes_cortex.study._aligned import aligned
 from bayes_cortex.study._conditions import By, Condition, conditions_of
 from bayes_cortex.study._readings import readings
 from bayes_cortex.study._trials import Trials, scored
+from bayes_cortex.study.responses._evidence import OwnEvidence
 from bayes_cortex.study.responses._named import as_response
 from bayes_cortex.study.responses._response import Response
 
@@ -242,6 +243,8 @@ def study_of(
     responses = trials._numbers("response") if responses is None else responses
     answered = ~np.isnan(responses)
     response = as_response(response, responses)
+    if isinstance(response, OwnEvidence):
+        response.require_forecast(model)
     # A real response stands in for a missing one, so that any density is finite there.
     responses = np.where(answered, responses, np.nan_to_num(responses[answered.argmax()]))
     conditions, levels = conditions_of(trials, by)

@@ -54,7 +54,8 @@ class Column(Updater):
     It takes `Touches`. A point is *held* if every cell of its location code is active. `belief`
     is uniform over the held points, or over all if none is held; with several columns, over the
     first one's, on the objects that enough columns hold. `surprise` is -log of the share of the
-    held points that the movement carried onto the sensed feature. The output also has:
+    held points that the movement carried onto the sensed feature, or for one column that touches
+    nothing, off their objects. The output also has:
 
     - `objects`: the belief, summed over each object's points;
     - `active`: the objects that the output layer holds (Definition 3.1);
@@ -260,6 +261,14 @@ class Column(Updater):
             gate=gate,
             hold_still=gate > 0.5,
             failed=(gate > 0.5) & ~active.any(),
+        )
+
+    @property
+    def _no_forecast(self) -> str | None:
+        return (
+            None
+            if self.columns == 1
+            else "with several columns, it leaves out the sensors that touch nothing"
         )
 
     def _prepare(self, observations: Tree, steps: Steps) -> Touches:

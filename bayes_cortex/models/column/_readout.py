@@ -41,14 +41,18 @@ def _or_else(weights: Float[Array, " points"], other: Float[Array, " points"]) -
 def surprise(
     cycle: Cycle, objects: Objects, held: Truth, moved: Truth, features: Int[Array, " columns"]
 ) -> Scalar:
-    """-log of the share of held points that moved onto the sensed feature, summed over columns."""
+    """-log of the share of held points that moved onto the sensed feature, summed over columns.
+
+    For one column, the points that moved off their objects forecast that it touches nothing.
+    """
     held, moved = held.astype(cycle.real), moved.astype(cycle.real)
     total = jnp.maximum(held.sum(axis=-1), moved.sum(axis=-1))
     matching = objects.point_features[None] == features[:, None]
     blank = total == 0
     hits = jnp.where(matching, jnp.where(blank[:, None], 1, moved), 0).sum(axis=-1)
+    hits = jnp.where(features >= 0, hits, total - moved.sum(axis=-1))
     logs = logspace.log(jnp.where(blank, objects.points, total)) - logspace.log(hits)
-    return jnp.where(features >= 0, logs, 0).sum()
+    return logs.sum() if len(features) == 1 else jnp.where(features >= 0, logs, 0).sum()
 
 
 def only(flags: Bool[Array, "... objects"]) -> Index:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Int
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Categorical
 from bayes_cortex.core._contract import Updater
+from bayes_cortex.core._labelled import Labels
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Key, Numbers, Seed, Tree
 from bayes_cortex.engine._batches import run_batch
@@ -175,6 +176,10 @@ class Similarity(Updater):
     def peek(self, state: SimilarityState) -> Categorical:
         return self.column.peek(state.column)
 
+    @property
+    def _no_forecast(self) -> str | None:
+        return self.column._no_forecast
+
     def _prepare(self, observations: Tree, steps: Steps) -> Touches:
         return self.column._prepare(observations, steps)
 
@@ -188,6 +193,7 @@ def _near(features: tuple[Hashable, ...], distance: Any, radius: float) -> Any:
         return np.eye(size, dtype=bool)
     if callable(distance):
         distance = [[distance(first, second) for second in features] for first in features]
+    distance = Labels(features=features)("distance", distance, "features", "features")
     matrix = np.asarray(checks.numeric("distance", distance))
     checks.require_shape("distance", matrix, (size, size), "a row and a column per feature")
     checks.require("distance", matrix, matrix >= 0, "must be 0 or above")

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._parameters import require_support
 from bayes_cortex.core._types import Numbers, Seed
 from bayes_cortex.models.hierarchy import _memorise as memorise
 from bayes_cortex.models.hierarchy._analysis import mutual_information
@@ -17,14 +18,22 @@ from bayes_cortex.models.hierarchy._network import Network
 from bayes_cortex.models.hierarchy._node import Node
 from bayes_cortex.models.hierarchy._sequences import Chunks, Sequences, read, rechunk
 
+Flags = Bool[np.ndarray, " frames"]
+# Fewer changes of group than this could keep to a beat by chance.
+_FEWEST_CHANGES = 20
+
 
 class _Trained(NamedTuple):
-    """A trained level, and its winning groups at every frame of the training data."""
+    """A trained level, and its winning groups at every frame of the training data.
+
+    `beats` flags the frames at which its chains begin, if they all last equally long.
+    """
 
     nodes: list[Node]
     grid: tuple[int, ...]
     winners: Int[np.ndarray, "frames nodes"]
     duration: float
+    beats: Bool[np.ndarray, " frames"] | None
 
 
 class Learner:
@@ -35,6 +44,10 @@ class Learner:
             last, an "auto" layer is repeated, and any other gets one node on top of it.
         symbols: Whether inputs are whole-number symbols, and not real values.
         sigma: As in `Network`, as is `noise`.
+        pseudocount: For symbols, the prior weight, in frames, of an input that is random. After n
+            frames, the share pseudocount / (n + pseudocount) is added to the noise, so that a
+            transition or a coincidence that was never seen is improbable and not impossible.
+            The default is 1, or 0 for a classifier that is taught with labels.
         seed: For k-means.
     """
 
@@ -45,6 +58,7 @@ class Learner:
         symbols: bool = False,
         sigma: float = 1.0,
         noise: float = 0.0,
+        pseudocount: float | None = None,
         seed: Seed = 0,
     ) -> None:
         if not layers or not all(isinstance(layer, Layer) for layer in layers):
@@ -53,6 +67,10 @@ class Learner:
             raise checks.InputError("patterns= is for the bottom layer, and for real inputs")
         self._layers, self._symbols, self._seed = list(layers), symbols, seed
         self._sensor: dict[str, Any] = {"sigma": sigma, "noise": noise}
+        if pseudocount is not None:
+            rule = "must be finite, and 0 or above"
+            checks.require("pseudocount", pseudocount, 0 <= pseudocount < np.inf, rule)
+        self._pseudocount, self._taught = pseudocount, False
         self._trained: list[_Trained] = []
         self._lengths: list[int] = []
         self._shape: tuple[int, ...] = ()
@@ -107,15 +125,18 @@ class Learner:
             stored = [stored[0][pairs % len(stored[0])]]
         # Above the bottom, a level takes a step only when its input changes.
         steps = first | _changes(seen) if level else np.ones_like(first)
-        memories, winners, duration = _chain(layer, stored, seen, teams, steps, first, classes)
+        beats = self._trained[level - 1].beats if level else None
+        memories, winners, duration, beats = _chain(
+            layer, stored, seen, teams, (first, steps, beats), classes
+        )
         nodes = [
             Node._of(memory, [self._trained[level - 1].nodes[i] for i in field])
             if level
             else Node._of(memory, (), field)
             for memory, field in zip(memories, fields, strict=True)
         ]
-        self._trained[level:] = [_Trained(nodes, grid, winners, duration)]
-        self._lengths, self._shape = lengths, shape
+        self._trained[level:] = [_Trained(nodes, grid, winners, duration, beats)]
+        self._lengths, self._shape, self._taught = lengths, shape, classes is not None
         return self
 
     def nodes(self, level: int) -> list[Node]:
@@ -127,17 +148,24 @@ class Learner:
 
     @property
     def network(self) -> Network:
-        """The trained network. Its durations are the chains' mean lengths in the data."""
+        """The trained network. Its durations are the chains' mean lengths in the data.
+
+        If a level's groups change only at multiples of some number of steps, that is its duration.
+        """
         if not self._complete():
             self._require(len(self._trained))
         top = self._trained[-1]
         counts = np.bincount(top.winners[:, 0])
+        weight = float(not self._taught) if self._pseudocount is None else self._pseudocount
+        noise, unseen = self._sensor["noise"], weight / (counts.sum() + weight)
+        require_support("noise", noise, "unit_interval")
         return Network(
             top.nodes[0],
             counts / counts.sum(),
             durations=[trained.duration for trained in self._trained],
             input_shape=self._shape or (1,),
-            **self._sensor,
+            sigma=self._sensor["sigma"],
+            noise=noise + (1 - noise) * unseen,
         )
 
     def _require(self, level: int) -> _Trained:
@@ -239,11 +267,14 @@ def _chain(
     stored: list[np.ndarray],
     seen: memorise.Labels,
     teams: list[list[int]],
-    steps: Bool[np.ndarray, " frames"],
-    first: Bool[np.ndarray, " frames"],
+    frames: tuple[Flags, Flags, Flags | None],
     classes: np.ndarray | None,
-) -> tuple[list[Any], np.ndarray, float]:
-    """Each node's memory; its winning groups; and the mean number of steps in a chain."""
+) -> tuple[list[Any], np.ndarray, float, Flags | None]:
+    """Each node's memory; its winning groups; the mean number of steps in a chain; the beats.
+
+    `frames` flags where a sequence begins, where the input changes, and the beats from below.
+    """
+    first, steps, below = frames
     winners, graphs, groups = np.empty(seen.shape, np.int32), [], []
     for team, own in zip(teams, stored, strict=True):
         graphs.append(memorise.markov_graph(seen[steps][:, team], ~first[steps], len(own)))
@@ -253,13 +284,46 @@ def _chain(
         winners[:, team] = groups[-1][seen[:, team]]
     # A level's chains restart together: whenever any of its nodes changes group.
     starts = first | _changes(winners)
+    steps = steps if below is None else below
+    # A beat also shows the restarts that return to the same group.
+    beats = _beats(first, steps, starts)
+    starts = starts if beats is None else beats
+    if beats is not None or below is not None:
+        graphs = [
+            memorise.markov_graph(seen[steps][:, team], ~starts[steps], len(own))
+            for team, own in zip(teams, stored, strict=True)
+        ]
     memories = []
     for team, own, group, graph in zip(teams, stored, groups, graphs, strict=True):
         counts, firsts = (
             np.bincount(x[:, team].ravel(), minlength=len(own)) for x in (seen, seen[starts])
         )
         memories += [memorise.memory_of(own, group, counts, firsts, graph)] * len(team)
-    return memories, winners, float(steps.sum() / starts.sum())
+    return (
+        memories,
+        winners,
+        float(_period(first, steps, starts) or steps.sum() / starts.sum()),
+        beats,
+    )
+
+
+def _ages(first: Flags, steps: Flags) -> Int[np.ndarray, " frames"]:
+    """The steps taken since the sequence began."""
+    taken = np.cumsum(steps)
+    ages: np.ndarray = taken - np.maximum.accumulate(np.where(first, taken, 0))
+    return ages
+
+
+def _period(first: Flags, steps: Flags, starts: Flags) -> int | None:
+    """The number of steps, above 1, at whose multiples alone the chains restart."""
+    ages = _ages(first, steps)[starts & ~first]
+    period = int(np.gcd.reduce(ages)) if len(ages) >= _FEWEST_CHANGES else 1
+    return period if period > 1 else None
+
+
+def _beats(first: Flags, steps: Flags, starts: Flags) -> Flags | None:
+    period = _period(first, steps, starts)
+    return None if period is None else steps & (_ages(first, steps) % period == 0)
 
 
 def _frame_labels(labels: Numbers, lengths: list[int]) -> np.ndarray:

@@ -235,6 +235,10 @@ class PredictiveCoding(LargeUpdater):
     def peek(self, state: CodingState) -> Categorical:
         return Categorical(log_probs=state.moment.readout.logs)
 
+    @property
+    def _no_forecast(self) -> str:
+        return "it is a mean over the true bits of the input"
+
     def _prepare(self, observations: Tree, steps: Steps) -> Stream:
         stream = checked_stream(as_stream(observations), steps, self._patterns, None, 0)
         if not checks.is_traced(stream.values):

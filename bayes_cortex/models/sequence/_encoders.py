@@ -68,6 +68,10 @@ class Encoder(eqx.Module):
     @abc.abstractmethod
     def _class(self, state: Tree, value: Array) -> Index: ...
 
+    @abc.abstractmethod
+    def _surprise(self, state: Tree, value: Array, logs: Float[Array, " classes"]) -> Scalar:
+        """At a value, when each class spreads its probability over the values that it holds."""
+
 
 class Categories(Encoder):
     """A random code for each of `count` symbols, numbered from 0.
@@ -77,7 +81,7 @@ class Categories(Encoder):
         size: Mini-columns.
         active: Those in a code.
         predicted: Beliefs are over this many symbols and, if there are more, a last class for all
-            the rest.
+            the rest, which share its probability equally.
         seed: For the codes.
     """
 
@@ -115,6 +119,10 @@ class Categories(Encoder):
     def _class(self, state: None, value: Array) -> Index:
         return jnp.minimum(value.astype(jnp.int32), self.predicted)
 
+    def _surprise(self, state: None, value: Array, logs: Float[Array, " classes"]) -> Scalar:
+        own, rest = self._class(state, value), max(len(self.codes) - self.predicted, 1)
+        return jnp.where(own == self.predicted, math.log(rest) - logs[own], -logs[own])
+
 
 def _finite(values: Any) -> Array:
     array = checks.floats("observations", values)
@@ -146,6 +154,8 @@ class Scalars(Encoder):
         active: Those in a code.
         resolution: Values that are more than about 1 / `resolution` of the range apart share none.
         bins: Beliefs are over this many equal parts of the range, and one class beyond each end.
+            Surprise is of a density that is level in each part, and falls with the square of the
+            distance beyond the ends.
     """
 
     resolution: float = eqx.field(static=True)
@@ -207,6 +217,20 @@ class Scalars(Encoder):
         inside = jnp.clip(jnp.floor(share * self.bins), 0, self.bins - 1).astype(jnp.int32) + 1
         return jnp.where(value < span.low, 0, jnp.where(value > span.high, self.bins + 1, inside))
 
+    def _surprise(self, span: Span, value: Array, logs: Float[Array, " classes"]) -> Scalar:
+        """While all values are one, that value has the probability of all the parts."""
+        value, half = value.astype(span.low.dtype), span.high / 2 - span.low / 2
+        own = logs[self._class(span, value)]
+        # Without a range, the only scale is the value itself; and without that, 1.
+        scale = jnp.where(half > 0, half, jnp.where(span.low == 0, 1, abs(span.low)) / 2)
+        beyond = jnp.maximum(span.low / 2 - value / 2, value / 2 - span.high / 2)
+        tail = 2 * jnp.log(scale + jnp.maximum(beyond, 0)) - jnp.log(scale) + math.log(2)
+        level = jnp.log(scale) + math.log(2 / self.bins) - own
+        inside = jnp.where(half > 0, level, -jax.nn.logsumexp(logs[1:-1]))
+        return jnp.where(
+            span.started, jnp.where(beyond > 0, tail - own, inside), tail + math.log(2)
+        )
+
 
 class Periodic(Encoder):
     """Values on a circle, such as the time of day, as a run of mini-columns around a ring.
@@ -215,7 +239,7 @@ class Periodic(Encoder):
         period: Values this far apart are the same.
         size: Mini-columns.
         active: Those in a code.
-        bins: Beliefs are over this many equal arcs.
+        bins: Beliefs are over this many equal arcs. Surprise is of a density over one period.
     """
 
     period: float = eqx.field(static=True)
@@ -252,11 +276,15 @@ class Periodic(Encoder):
     def _class(self, state: None, value: Array) -> Index:
         return self._part(value, self.bins)
 
+    def _surprise(self, state: None, value: Array, logs: Float[Array, " classes"]) -> Scalar:
+        return math.log(self.period / self.bins) - logs[self._class(state, value)]
+
 
 class Patterns(eqx.Module):
     """Arrays of `shape`, with entries of 0 or above, that go to the first region's pooler.
 
     Beliefs are then over that region's mini-columns, and surprise is the mean over the active ones.
+    That is a score, and no probability of the array.
     """
 
     shape: tuple[int, ...] = eqx.field(static=True)
@@ -269,7 +297,7 @@ class Patterns(eqx.Module):
 
     def _checked(self, values: Any) -> Array:
         require_input(values)
-        return jnp.asarray(values)
+        return jnp.asarray(checks.own(values))
 
 
 def shares(classes: Classes, predicted: Array) -> Float[Array, " classes"]:

@@ -238,10 +238,24 @@ class SequenceMemory(LargeUpdater):
             for x, layer in zip(listed, self._layers, strict=True)
         )
         masks = tuple(x.recent[0].cells[x.recent[0].columns] for x in cells)
-        surprise = (target * -old.readout.logs).sum()
+        surprise = self._surprise(old.encoders, stream.values, seen, target, old.readout.logs)
         return state, MemoryOutput(
             self.peek(state), surprise, shares[0], predicted, tuple(shown), masks, overflow
         )
+
+    def _surprise(
+        self, encoders: tuple[Tree, Tree], value: Array, seen: Flag, target: Array, logs: Array
+    ) -> Array:
+        if not isinstance(self.encoder, Encoder):
+            return (target * -logs).sum()
+        value = jnp.where(seen, value, jnp.zeros_like(value))
+        return jnp.where(seen, self.encoder._surprise(encoders[0], value, logs), 0)
+
+    @property
+    def _no_forecast(self) -> str | None:
+        if isinstance(self.encoder, Encoder):
+            return None
+        return "with Patterns, it is a mean over the active mini-columns"
 
     def _target(self, encoders: tuple[Tree, Tree], value: Array, won: Array) -> Array:
         if isinstance(self.encoder, Encoder):

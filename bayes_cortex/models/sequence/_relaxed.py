@@ -106,12 +106,12 @@ class Relaxed(Updater):
         return self._rest(*self._start)
 
     def step(self, state: RelaxedState, observation: Tree) -> tuple[RelaxedState, RelaxedOutput]:
-        return self._advance(state, observation, jnp.ones((), bool))
+        return self._take(state, observation, jnp.ones((), bool))
 
     def skip(self, state: RelaxedState, observation: Tree) -> tuple[RelaxedState, RelaxedOutput]:
-        return self._advance(state, observation, jnp.zeros((), bool))
+        return self._take(state, observation, jnp.zeros((), bool))
 
-    def _advance(
+    def _take(
         self, old: RelaxedState, observation: Tree, observed: Flag
     ) -> tuple[RelaxedState, RelaxedOutput]:
         model, stream = self._model, jax.tree.map(jnp.asarray, as_stream(observation))
@@ -147,7 +147,7 @@ class Relaxed(Updater):
         predicted = cells[0].expected.max(axis=1)
         readout = old.readout.forecast(model._classes(encoders), predicted[: model._size], bursting)
         state = RelaxedState(tuple(cells), encoders, readout)
-        surprise = (target * -old.readout.logs).sum()
+        surprise = model._surprise(old.encoders, stream.values, seen, target, old.readout.logs)
         return state, RelaxedOutput(self.peek(state), surprise, bursting, predicted)
 
     def _activate(
@@ -190,6 +190,10 @@ class Relaxed(Updater):
         return Categorical(
             log_probs=state.readout.logs, values=self._model._classes(state.encoders).values
         )
+
+    @property
+    def _no_forecast(self) -> str | None:
+        return self._model._no_forecast
 
     def _prepare(self, observations: Tree, steps: Steps) -> Stream:
         return self._model._prepare(observations, steps)

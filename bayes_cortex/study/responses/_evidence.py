@@ -4,13 +4,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core._contract import Output
+from bayes_cortex.core._contract import Output, Updater
+from bayes_cortex.core._protocols import Forecasts, offered
 from bayes_cortex.core._types import Key, Scalar
 from bayes_cortex.study.responses._response import Readings, Response, Series
 
 
 class OwnEvidence(Response):
     """No response at all: the model is scored on how well it predicts its observations."""
+
+    @staticmethod
+    def require_forecast(model: Updater) -> None:
+        if reason := offered(Forecasts, model)._no_forecast:
+            raise checks.InputError(
+                f"response='evidence' needs a surprise that is a probability, and that of this "
+                f"{type(model).__name__} is not: {reason}. Fit it to responses instead"
+            )
 
     def reading(self, output: Output) -> Scalar:
         return output.surprise
