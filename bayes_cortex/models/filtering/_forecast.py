@@ -183,6 +183,6 @@ class Forecaster(NamedTuple):
 def recovered(track: Track, guess: States) -> Track:
     """Start afresh from `guess` if the numbers have left all bounds."""
     sound = jnp.isfinite(track.mean).all() & jnp.isfinite(track.spread.variances).all()
-    fresh = Track.of(guess, track.steps)
+    fresh = Track.of(jax.lax.stop_gradient(guess), track.steps)
     kept: Track = select(sound, track._replace(origin=None), fresh)
     return kept._replace(origin=track.origin)
