@@ -28,6 +28,7 @@ from .models import bcpnn as bcpnn
 from .models import column as column
 from .models import filtering as filtering
 from .models import hierarchy as hierarchy
+from .models import rivals as rivals
 from .models import sequence as sequence
 from .models.bcpnn._stream import BCPNN as BCPNN
 from .models.rivals._delta import DeltaRule as DeltaRule
@@ -48,3 +49,7 @@ from .study.rules._options import ReadWarning as ReadWarning
 from .tables._read import read_trials as read_trials
 
 __version__: str
+from .models.updating._gaussian import Measurement as Measurement
+from .study._task import Task as Task
+from .study.responses._joint import JointResponse as JointResponse
+from .study.responses._time import ReactionTime as ReactionTime

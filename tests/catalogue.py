@@ -58,6 +58,10 @@ def _symbols(count):
     return lambda random, steps: random.integers(count, size=steps)
 
 
+def _numbers(random, steps):
+    return random.normal(size=steps)
+
+
 def _likelihoods(random, steps):
     return bc.Evidence(
         likelihood=random.random((steps, 3)) * (random.random((steps, 3)) < [1, 1, 0.7]),
@@ -185,6 +189,11 @@ CASES = {
         smooth=False,
     ),
     "delta": Case(bc.DeltaRule, _symbols(2)),
+    "counts": Case(lambda x: bc.rivals.Counts(x, 3), _symbols(3)),
+    "grether": Case(
+        lambda x: bc.rivals.Grether(bc.tasks.gaussian(1, -2, 2, 5), 1 - x, 1.2, 0.1), _numbers
+    ),
+    "reduced-bayes": Case(lambda x: bc.rivals.ReducedBayes(x, noise=0.5, low=-2, high=2), _numbers),
     "hierarchy": Case(
         lambda x: bc.hierarchy.DynamicNetwork(_tree(noise=x), [2, 2]),
         lambda random, steps: random.integers(4, size=(steps, 2)),

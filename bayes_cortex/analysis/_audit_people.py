@@ -15,7 +15,7 @@ from bayes_cortex.core._contract import Updater
 from bayes_cortex.core._protocols import KnowsWorld, offered
 from bayes_cortex.engine._scan import Batch
 from bayes_cortex.engine._trace import Source
-from bayes_cortex.study._likelihood import lay_out
+from bayes_cortex.study._lay_out import lay_out
 from bayes_cortex.study._readings import readings
 from bayes_cortex.study._trials import Trials, as_trials
 

@@ -25,7 +25,7 @@ from bayes_cortex.fitting._modes import Mode
 from bayes_cortex.fitting._problem import Problem
 from bayes_cortex.fitting._result import Fit, block_terms
 from bayes_cortex.fitting.methods import METHODS
-from bayes_cortex.study._likelihood import first_output, trial_samples
+from bayes_cortex.study._study import first_output, trial_samples
 from bayes_cortex.study._trials import Trials
 from bayes_cortex.study.responses._evidence import OwnEvidence
 
@@ -69,8 +69,8 @@ def compare(
     method = method or ("kfold" if undrawn else "loo")
     if method == "loo" and undrawn:
         raise checks.InputError(f"loo needs draws by nuts, and {undrawn[0]!r} has none; use kfold")
-    require_blocks(first.trials, any(fit.pooling == "none" for fit in fits.values()))
-    kept = first.trials._scored_blocks
+    kept = first._labels.units("block")[0]
+    require_blocks(first.trials, kept, any(fit.pooling == "none" for fit in fits.values()))
     subjects = first.trials._subject_of_block[kept]
 
     if method == "loo":
@@ -119,9 +119,9 @@ def compare(
     return pd.DataFrame(rows, index=pd.Index(order, name="model"))
 
 
-def require_blocks(trials: Trials, unpooled: bool) -> None:
+def require_blocks(trials: Trials, scored: np.ndarray, unpooled: bool) -> None:
     """Refuse trials from which no block can be held out."""
-    blocks = np.bincount(trials._subject_of_block[trials._scored_blocks])
+    blocks = np.bincount(trials._subject_of_block[scored])
     if blocks.sum() < 2:
         raise checks.InputError(
             f"{trials._source}: comparing holds out whole blocks, and needs two or more with "
@@ -142,10 +142,12 @@ def _check_alike(fits: Any) -> Fit:
     ):
         raise checks.InputError("fits must map names to results of bc.fit")
     (first_name, first), *others = fits.items()
-    columns = ["subject", "block", "trial", "response"]
     for name, fit in others:
         tables = (
-            x.trials._frame[columns].astype(object).reset_index(drop=True) for x in (first, fit)
+            x.trials._frame[["subject", "block", "trial", *x._labels.columns]]
+            .astype(object)
+            .reset_index(drop=True)
+            for x in (first, fit)
         )
         if not pd.DataFrame.equals(*tables):
             raise checks.InputError(f"{first_name!r} and {name!r} were fitted to different trials")
@@ -171,12 +173,15 @@ def _check_alike(fits: Any) -> Fit:
 def _same_measure(*fits: Fit) -> bool:
     """Whether all responses have densities, or all have probabilities, as their draws show."""
     studies = [fit._problem.study for fit in fits]
-    if len({type(study.response) for study in studies}) == 1:
+    parts = [study.response._parts for study in studies]
+    if len({tuple(getattr(x, "stay", None) is None for x in own) for own in parts}) > 1:
+        return False
+    if len({tuple(map(type, own)) for own in parts}) == 1:
         return True
     if any(isinstance(study.response, OwnEvidence) for study in studies):
         return False
-    drawn = (np.asarray(trial_samples(study, {}, jax.random.key(0)), float) for study in studies)
-    return len({bool((x == np.round(x)).all()) for x in drawn}) == 1
+    drawn = (jax.tree.leaves(trial_samples(study, {}, jax.random.key(0))) for study in studies)
+    return len({tuple(not (np.asarray(x, float) % 1).any() for x in own) for own in drawn}) == 1
 
 
 def _error_of_sum(terms: np.ndarray) -> float:
@@ -184,7 +189,7 @@ def _error_of_sum(terms: np.ndarray) -> float:
 
 
 def _loo(fit: Fit) -> tuple[Scores, str]:
-    scores, shapes, limit = _arviz.loo(fit._block_terms[..., fit.trials._scored_blocks])
+    scores, shapes, limit = _arviz.loo(fit._block_terms[..., fit._labels.units("block")[0]])
     bad = int((~(shapes <= limit)).sum())
     doubt = (
         f"PSIS-LOO is unreliable for {bad} of {len(scores)} blocks (Pareto k above {limit:.2f}). "

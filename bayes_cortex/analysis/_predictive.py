@@ -21,8 +21,10 @@ from bayes_cortex.fitting._priors import Free
 from bayes_cortex.fitting._problem import Problem
 from bayes_cortex.fitting._result import Fit
 from bayes_cortex.fitting.methods import _laplace
+from bayes_cortex.study._answers import as_response, column_of, each, labels_of, values_of
 from bayes_cortex.study._conditions import By
-from bayes_cortex.study._likelihood import study_of
+from bayes_cortex.study._formulas import Formulas
+from bayes_cortex.study._lay_out import study_of
 from bayes_cortex.study._trials import Trials, as_trials, takes_probabilities
 from bayes_cortex.study.responses._response import Response
 
@@ -43,17 +45,29 @@ _USUAL: Statistics = {
 }
 
 
+_OF_GUESSES: Statistics = {
+    "follows": lambda table: (table["response"] - table["observation"]).dropna().eq(0).mean()
+}
+_OF_ARMS: Statistics = {
+    "win_stay": lambda table: _USUAL["repeats"](table[table["won"] > 0]),
+    "lose_shift": lambda table: 1 - _USUAL["repeats"](table[table["won"] < 0]),
+}
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Predictive:
     """Responses that a model would give to the same trials.
 
     Attributes:
         trials: The study.
-        replicates: [draws, rows], with NaN where the study has no response.
+        replicates: [draws, rows], with NaN where the study has no response. Labels are their places
+            in sorted order. On a bandit, each choice is drawn given the real trials before it.
+        column: The one that is replicated.
     """
 
     trials: Trials
     replicates: Float[np.ndarray, "draws rows"]
+    column: str = "response"
 
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:
         """The trials, with the replicates' mean as `predicted`, and their `lower` and `upper`."""
@@ -69,17 +83,36 @@ class Predictive:
             statistics: Functions, by name, of the trials' table, which gains a column with the
                 `previous` response in the block. The default is the responses' `mean` and `sd`; the
                 mean absolute `change`; the share of `repeats`; and the `learning_rate`, which is
-                the slope of the change on the error of the previous response.
+                the slope of the change on the error of the previous response. Labels get `repeats`,
+                and the share that `follows` the last symbol, or `win_stay` and `lose_shift`.
         """
         table, (block, step) = self.trials.to_frame(), self.trials._places
         before = np.where(step > 0, self.trials._rows[block, step - 1], -1)
 
-        def measure(responses: np.ndarray) -> dict[str, float]:
-            rows = table.assign(response=responses, previous=np.append(responses, np.nan)[before])
-            return {name: float(each(rows)) for name, each in (statistics or _USUAL).items()}
+        real = values_of(self.trials, self.column) if self.column in table else np.nan * step
+        if self.trials._kind == "symbols":
+            table["observation"] = values_of(self.trials, "observation")
+        if self.trials._kind == "bandit":
+            table["won"] = np.append(table["outcome"] - table["outcome"].mean(), np.nan)[before]
 
-        real = table["response"].to_numpy(float) if "response" in table else np.nan * step
+        def measure(responses: np.ndarray) -> dict[str, float]:
+            rows = table.assign(
+                response=responses,
+                previous=np.append(real if self.column == "choice" else responses, np.nan)[before],
+            )
+            return {name: float(each(rows)) for name, each in (statistics or self._usual).items()}
+
         return pd.Series(measure(real)), pd.DataFrame(map(measure, self.replicates))
+
+    @property
+    def _usual(self) -> Statistics:
+        if labels_of(self.trials, self.column) is None:
+            timed = self.column != "response"
+            return {x: _USUAL[x] for x in ("mean", "sd", "change")} if timed else _USUAL
+        return {
+            "repeats": _USUAL["repeats"],
+            **(_OF_ARMS if self.column == "choice" else _OF_GUESSES),
+        }
 
     def summary(self, statistics: Statistics | None = None, level: float = 0.9) -> pd.DataFrame:
         """For each statistic: its `observed` value, the replicates' interval, and `p`.
@@ -111,12 +144,19 @@ def _replicate(problem: Problem, points: Array, key: Key) -> Any:
     return jax.lax.map(one, (points, jax.random.split(key, len(points))))
 
 
-def _predictive(problem: Problem, trials: Trials, points: np.ndarray, key: Key) -> Predictive:
-    drawn = np.asarray(_replicate(problem, jnp.asarray(points, float), key), float)
-    drawn = drawn[:, *trials._places]
-    if "response" in trials._frame:
-        drawn[:, np.isnan(trials._numbers("response"))] = np.nan
-    return Predictive(trials, drawn)
+def _predictive(
+    problem: Problem, trials: Trials, points: np.ndarray, key: Key, column: str | None = None
+) -> Predictive:
+    response = problem.study.response
+    columns = [column_of(part, trials) for part in response._parts]
+    checks.one_of("column", column := column or columns[0], *columns)
+    drawn = each(response, _replicate(problem, jnp.asarray(points, float), key))[
+        columns.index(column)
+    ]
+    drawn = np.asarray(drawn, float)[:, *trials._places]
+    if column in trials._frame:
+        drawn[:, np.isnan(values_of(trials, column))] = np.nan
+    return Predictive(trials, drawn, column)
 
 
 @in_precision
@@ -128,6 +168,7 @@ def prior_predictive(
     response: Response | str | None = None,
     fixed: Iterable[str] = (),
     by: By = None,
+    formula: Formulas = None,
     pooling: str = "complete",
     spread: Any = None,
     draws: int = 200,
@@ -141,11 +182,10 @@ def prior_predictive(
         as_trials(trials, takes_probabilities(response)),
         jax.random.split(checks.as_key(seed), 4),
     )
-    said = None if "response" in trials._frame else np.full(len(trials), np.nan)
-    response = "report" if response is None and said is not None else response
-    problem, _ = problem_of(
-        study_of(model, trials, response, said, by), free, fixed, pooling, spread
-    )
+    response = as_response(response, trials)
+    unanswered = any(column_of(part, trials) not in trials._frame for part in response._parts)
+    study = study_of(model, trials, response, by, formula, unanswered=unanswered)
+    problem, _ = problem_of(study, free, fixed, pooling, spread)
     count, population = checks.count("draws", draws), problem.population
     if population is None:
         points = problem.space.draw(keys[0], count * problem.rows).reshape(count, problem.rows, -1)
@@ -160,10 +200,12 @@ def prior_predictive(
 
 
 @in_precision
-def posterior_predictive(fit: Fit, *, draws: int = 200, seed: Seed = 0) -> Predictive:
+def posterior_predictive(
+    fit: Fit, *, draws: int = 200, seed: Seed = 0, column: str | None = None
+) -> Predictive:
     """Simulate the study's own subjects again, with parameters drawn from a fit's posterior.
 
-    For a point estimate, that is Laplace's approximation.
+    For a point estimate, that is Laplace's approximation. Of two responses, `column` picks one.
     """
     if not isinstance(fit, Fit):
         raise checks.InputError(f"fit must be a result of bc.fit, but is {fit!r:.60}")
@@ -171,4 +213,4 @@ def posterior_predictive(fit: Fit, *, draws: int = 200, seed: Seed = 0) -> Predi
     points = (fit._draws or _laplace.sample(fit._problem, fit._normal, count, random)).points
     points = points.reshape(-1, *points.shape[2:])
     points = points[random.choice(len(points), count, replace=count > len(points))]
-    return _predictive(fit._problem, fit.trials, points, checks.as_key(seed))
+    return _predictive(fit._problem, fit.trials, points, checks.as_key(seed), column)

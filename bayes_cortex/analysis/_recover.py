@@ -20,10 +20,9 @@ from bayes_cortex.fitting._fit import fit
 from bayes_cortex.fitting._priors import distributions, space_of
 from bayes_cortex.fitting._space import constrain
 from bayes_cortex.fitting.methods import _laplace
-from bayes_cortex.study._likelihood import study_of
-from bayes_cortex.study._simulate import design_of, simulate
+from bayes_cortex.study._lay_out import study_of
+from bayes_cortex.study._simulate import answered, design_of, response_for
 from bayes_cortex.study._trials import Trials
-from bayes_cortex.study.responses._named import as_response
 from bayes_cortex.study.responses._response import Response
 
 _COLUMNS = ["true", "estimate", "lower", "upper", "converged"]
@@ -92,7 +91,7 @@ def recover(
     design: Any = None,
     free: Any = None,
     *,
-    response: Response | str = "report",
+    response: Response | str | None = None,
     fixed: Iterable[str] = (),
     studies: int = 100,
     blocks: int = 1,
@@ -111,8 +110,8 @@ def recover(
 
     Args:
         models: One updater, or several by name.
-        design: Trials or sequences that each study repeats; or a world from which each draws
-            `blocks` of `trials` with this `hazard`. The default is the first model's world.
+        design: Trials or sequences that each study repeats; or a world or `Task` from which each
+            draws `blocks` of `trials` with this `hazard`. The default is the first model's world.
         free: As in `fit`. For several models, a mapping from their names to that.
         response: As in `fit`, as are `fixed`, `method`, `seed` and `progress_bar`.
         studies: How many are simulated from each model.
@@ -125,16 +124,17 @@ def recover(
     for name in free or {}:
         checks.one_of("a model in free=", name, *models)
     checks.require("level", level, 0 < level < 1, "must lie strictly between 0 and 1")
-    studies, response = checks.count("studies", studies, 2), as_response(response)
+    studies = checks.count("studies", studies, 2)
     keys = iter(jax.random.split(checks.as_key(seed), 1 + 2 * len(models)))
     first, shape = next(iter(models.values())), (studies, blocks, trials)
-    shown, drawn = design_of(first, design, shape, hazard, next(keys))
-    shown = shown if drawn else _repeated(shown, studies)
+    shown = design_of(first, design, shape, hazard, next(keys))
+    shown = shown if shown.drawn else shown._replace(trials=_repeated(shown.trials, studies))
+    response = response_for(response, design, shown)
     options: dict[str, Any] = {"response": response, "fixed": fixed, "method": method, "seed": seed}
 
     spaces = {
         name: space_of(
-            study_of(model, shown, response, np.zeros(len(shown))), (free or {}).get(name), fixed
+            study_of(model, shown.trials, response, unanswered=True), (free or {}).get(name), fixed
         )[0]
         for name, model in models.items()
     }
@@ -145,7 +145,7 @@ def recover(
             space = spaces[name]
             truth = constrain(space, space.draw(next(keys), studies))
             values = jax.tree.map(jnp.asarray, truth)
-            data = simulate(model, shown, response=response, parameters=values, seed=next(keys))
+            data = answered(model, shown, response, values, jax.random.split(next(keys))[1])
             evidence = {}
             for other, rival in models.items():
                 with warnings.catch_warnings(action="ignore", category=FitWarning):

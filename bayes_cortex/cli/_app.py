@@ -12,10 +12,19 @@ import typer
 
 import bayes_cortex as bc
 from bayes_cortex.cli import _options as flags
-from bayes_cortex.cli._options import Fitting, Setup, Source, Values, grouped, listed, option
+from bayes_cortex.cli._options import (
+    Answer,
+    Fitting,
+    Setup,
+    Source,
+    Values,
+    Variant,
+    grouped,
+    listed,
+    option,
+)
 from bayes_cortex.cli._terminal import say
 from bayes_cortex.models._list import MODELS, USUAL
-from bayes_cortex.study._list import RESPONSES
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -57,13 +66,15 @@ def fit(
     source: Source,
     model: Annotated[str, listed("Model", MODELS, own=True)],
     setup: Setup,
+    variant: Variant,
+    answer: Answer,
     how: Fitting,
     json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     save: Annotated[Path | None, typer.Option(help="Save the fit, for bc.load or --load.")] = None,
 ) -> None:
     """Fit one model to the responses."""
     how = dataclasses.replace(how, seed=_seed(context, how.seed))
-    _work("fitting").fit(source, setup, model, how, json, save)
+    _work("fitting").fit(source, setup, model, variant, answer, how, json, save)
 
 
 @app.command()
@@ -73,6 +84,8 @@ def compare(
     source: Source,
     out: Annotated[Path, typer.Option(help="The folder for estimates, posteriors and figures.")],
     setup: Setup,
+    variant: Variant,
+    answer: Answer,
     how: Fitting,
     model: Annotated[
         list[str] | None,
@@ -90,7 +103,9 @@ def compare(
     If it is cut off, the same command goes on from the fit that it had reached.
     """
     how = dataclasses.replace(how, seed=_seed(context, how.seed))
-    _work("fitting").compare(source, setup, model or list(USUAL), how, score, folds, out)
+    _work("fitting").compare(
+        source, setup, model or list(USUAL), variant, answer, how, score, folds, out
+    )
 
 
 @app.command()
@@ -100,13 +115,12 @@ def run(
     source: Source,
     out: Annotated[Path, typer.Option(help="The CSV to write.")],
     setup: Setup,
+    variant: Variant,
     values: Values,
+    answer: Answer,
     model: Annotated[
         str | None,
         listed("Model", MODELS, "Or sequence, for a stream of numbers.", "sequence", own=True),
-    ] = None,
-    response: Annotated[
-        str | None, listed("Model", RESPONSES, "Adds its predicted mean to each trial.", own=True)
     ] = None,
     load: Annotated[Path | None, option("Model", "A saved model, fit, or (model, state).")] = None,
     checkpoint: Annotated[
@@ -117,13 +131,31 @@ def run(
 ) -> None:
     """Write each row, or each step of an .npy or .npz batch, with a model's belief and surprise.
 
-    Unless they are given, hazard is 0, gamma 0.1, threshold 1 and rate 0.1.
+    Unless they are given, hazard is 0, gamma 0.1, threshold 1 and rate 0.1. --response adds
+    each trial's predicted response.
 
     With --model sequence, FILE has columns timestamp and value, and needs no other flag. Each row
     gets its prediction, surprise and anomaly (0 to 1).
     """
     where = out, checkpoint, devices, _seed(context, seed)
-    _work("running").run(source, setup, values, model, response, load, *where)
+    _work("running").run(source, setup, variant, values, model, answer, load, *where)
+
+
+@app.command()
+@grouped
+def audit(
+    context: typer.Context,
+    source: Source,
+    setup: Setup,
+    hazard: Annotated[
+        float | None,
+        option("Task", "Chance per trial of a change. Default: from the observations."),
+    ] = None,
+    json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    seed: flags.Seed = None,
+) -> None:
+    """Say how Bayesian people's reports are, for the group and for each subject."""
+    _work("auditing").audit(source, setup, hazard, json, _seed(context, seed))
 
 
 @app.command()

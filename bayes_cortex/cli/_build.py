@@ -1,24 +1,26 @@
 """Turn flags into trials, models and fits."""
 
-import inspect
+import math
 import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
 
 import bayes_cortex as bc
-from bayes_cortex.cli._options import Fitting, Pooling, Setup, Source, Values
+from bayes_cortex.cli._options import Answer, Fitting, Pooling, Setup, Source, Values, Variant
 from bayes_cortex.cli._own import is_own, own
 from bayes_cortex.cli._terminal import say
+from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _limits as limits
-from bayes_cortex.core._listing import Listing
-from bayes_cortex.core._parameters import look_up, parameters_of, with_values
+from bayes_cortex.core._parameters import Leaf, look_up, parameters_of, with_values
 from bayes_cortex.models._list import MODELS
-from bayes_cortex.models.updating._brief import Brief
-from bayes_cortex.study._list import RESPONSES, TASKS
-from bayes_cortex.study._tasks import seen_by
-from bayes_cortex.study.responses._named import usual_name
+from bayes_cortex.study._answers import usual_name
+from bayes_cortex.study._formulas import parameter_of
+from bayes_cortex.study.rules._text import text_of, without_zeros
 from bayes_cortex.tables._format import Format
 from bayes_cortex.tables._read import trials_in
 
@@ -58,7 +60,7 @@ def refuse_flags(owner: str, *groups: Any) -> None:
             for name, value in vars(group).items()
             if value != getattr(type(group), name, value)
         ):
-            raise bc.InputError(f"{owner} has no --{flag}")
+            raise bc.InputError(f"{owner} has no --{flag.replace('_', '-')}")
 
 
 def no_effect(flags: Iterable[str], reason: str) -> None:
@@ -69,12 +71,30 @@ def no_effect(flags: Iterable[str], reason: str) -> None:
 def require_sizes(*groups: Any) -> None:
     for group in groups:
         for flag in vars(group).keys() & {"points", "starts", "warmup", "draws"}:
-            limits.within("count", min(getattr(group, flag), 1e300), f"--{flag}", "choose fewer")
+            limits.within(
+                "count", min(getattr(group, flag) or 0, 1e300), f"--{flag}", "choose fewer"
+            )
 
 
-def doubt_temperature(setup: Setup, names: Iterable[str]) -> None:
-    if setup.temperature is not None and "surprise-reset" not in names:
-        no_effect(["temperature"], "without --model surprise-reset")
+def doubt_variant(variant: Variant, names: Iterable[str], task: bc.Task | None) -> None:
+    """Name each option that changes none of the models."""
+    options, listed = (
+        _given(variant, *vars(variant).keys() - {"set"}),
+        [x for x in names if x in MODELS],
+    )
+    for flag, value in options.items():
+        others = (
+            value + 1
+            if flag in ("order", "temperature")
+            else 5 - value
+            if flag == "levels"
+            else False
+        )
+        pairs = (
+            [task.model(name, **{flag: x}) for x in (value, others)] for name in listed if task
+        )
+        if all(eqx.tree_equal(*pair) for pair in pairs):
+            no_effect([flag.replace("_", "-")], "on these models")
 
 
 def doubt_settings(how: Fitting) -> None:
@@ -98,83 +118,153 @@ def number_or_column(text: str | None) -> float | str | None:
         return text
 
 
-def _with_flags(listing: Listing, name: str | None, flags: dict[str, Any], *first: Any) -> Any:
-    """Call a listed function with the flags that were given, all of which it must take."""
-
-    def takes(other: str) -> Iterable[str]:
-        return inspect.signature(listing.load(other)).parameters
-
-    for flag in (x for x in flags if name not in listing or x not in takes(str(name))):
-        owners = " or ".join(other for other in listing if flag in takes(other))
-        raise bc.InputError(f"--{flag.replace('_', '-')} belongs to --{listing.kind} {owners}")
-    return listing.load(name)(*first, **flags) if name in listing else None
-
-
 def _given(group: Any, *names: str) -> dict[str, Any]:
     return {x: getattr(group, x) for x in names if getattr(group, x) != getattr(type(group), x)}
 
 
-def task(setup: Setup, trials: bc.Trials | None) -> tuple[Any, Brief]:
-    """The trials with the task's evidence, and what the models are told."""
-    flags = _given(setup, "low", "high", "points", "validity")
-    flags |= {x: number_or_column(flags[x]) for x in flags.keys() & {"validity"}}
-    return _with_flags(TASKS, setup.task, flags, trials) or (trials, Brief())
+def task(setup: Setup, trials: bc.Trials | None) -> bc.Task:
+    flags = _given(setup, "low", "high", "points", "validity", "noise", "prior")
+    flags |= {x: number_or_column(flags[x]) for x in flags.keys() & {"validity", "noise"}}
+    if setup.task in (None, "urn"):  # The coin's defaults may be spelled out for any binary task.
+        flags = dict(flags.items() - {("low", 0), ("high", 1), ("points", 40)})
+    return bc.Task(setup.task, trials and _without_excluded_times(trials, setup), **flags)
 
 
-def load(source: Source, setup: Setup, response: str | None) -> tuple[bc.Trials, Brief]:
-    judged = response != "evidence" and not is_own(response)
-    return task(setup, trials_in(format_of(source, setup.task, judged))[0])
+def _without_excluded_times(trials: bc.Trials, setup: Setup) -> bc.Trials:
+    if setup.min_rt is None and not setup.rt_where:
+        return trials
+    times = trials._numbers("rt")
+    kept = times > (-math.inf if setup.min_rt is None else setup.min_rt)
+    for name, value in _pairs("rt-where", setup.rt_where).items():
+        (codes,), labels = trials._codes(trials._spelling(name))
+        words = list(map(_word, labels))
+        checks.one_of(f"--rt-where {name}", _word(value), *words)
+        kept &= codes == words.index(_word(value))
+    return trials._with(rt=np.where(kept, times, np.nan))
 
 
-def updater(name: str, brief: Brief, setup: Setup, given: Values | None = None) -> bc.Updater:
+def _word(label: Any) -> str:
+    text = without_zeros(text_of(label)).casefold()
+    return {"true": "1", "false": "0"}.get(text, text)
+
+
+def is_judged(answer: Answer) -> bool:
+    """Whether responses must be probabilities or binary choices."""
+    return not any(x in ("evidence", "rt") or is_own(x) for x in answer.response or ())
+
+
+def load(source: Source, setup: Setup, answer: Answer) -> bc.Task:
+    return task(setup, trials_in(format_of(source, setup.task, is_judged(answer)))[0])
+
+
+def _numbers(flag: str, texts: Iterable[str] | None) -> dict[str, float]:
+    found = {}
+    for text in texts or ():
+        name, _, value = text.partition("=")
+        if not isinstance(number := number_or_column(value), float):
+            raise bc.InputError(f"--{flag} is {text!r}, but must be NAME=NUMBER")
+        found[name.strip()] = number
+    return found
+
+
+def updater(name: str, task: bc.Task, variant: Variant, given: Values | None = None) -> bc.Updater:
     """With `given` values, it is to be run. Otherwise it is to be fitted."""
-    usual = 0.0 if given else _SOFTNESS
-    brief = brief._replace(
-        model=name, temperature=usual if setup.temperature is None else setup.temperature
+    options = {"temperature": 0.0 if given else _SOFTNESS} | _given(
+        variant, *vars(variant).keys() - {"set"}
     )
-    model = own("--model", name, bc.Updater) if is_own(name) else MODELS.load(name)(brief)
+    model = own("--model", name, bc.Updater) if is_own(name) else task.model(name, **options)
     values = {flag: x for flag, x in vars(given or Values()).items() if x is not None}
     for flag in values.keys() - parameters_of(model):
-        raise bc.InputError(f"--model {name} has no --{flag}")
+        raise bc.InputError(f"--model {name} has no --{flag.replace('_', '-')}")
     return with_values(model, values)
 
 
-def response(trials: bc.Trials, how: Fitting) -> Any:
-    name, flags = how.response, _given(how, "autocorrelated", "lapse")
-    if name is None and "response" not in trials._frame:
+def response(task: bc.Task, answer: Answer) -> bc.Response:
+    names = [
+        x
+        for given in answer.response or ()
+        for x in ([given] if is_own(given) else given.split("+"))
+    ]
+    trials = task._prepared.trials
+    if (
+        not names
+        and trials
+        and trials._measures[1] not in trials._frame
+        and usual_name(trials) != "rt"
+    ):
         raise bc.InputError(
             f"{trials._source}: there is no column 'response'; pass --column response=NAME, or "
             "--response evidence to fit the observations alone"
         )
-    name = name or usual_name(trials._numbers("response"))
-    listed = _with_flags(RESPONSES, name, flags)
-    if is_own(name):
-        return own("--response", name, bc.Response)
-    return name if name == "evidence" else listed
+    parts = [own("--response", x, bc.Response) if is_own(x) else x for x in dict.fromkeys(names)]
+    return task.response(*parts, **_given(answer, *vars(answer).keys() - {"response"}))
 
 
-def conditions(
-    how: Fitting, trials: bc.Trials, models: Iterable[bc.Updater]
-) -> list[dict[str, str]]:
-    """For each model, those of --by that name one of its parameters or of the response's."""
-    given = {name: trials._spelling(column) for name, column in _pairs("by", how.by).items()}
-    shared = parameters_of(response(trials, how))
-    known = [parameters_of(model) | shared for model in models]
-    for name in given:
-        look_up({key: leaf for leaves in known for key, leaf in leaves.items()}, name)
-    return [{name: column for name, column in given.items() if name in leaves} for leaves in known]
+class Entrant(NamedTuple):
+    """A model, and the arguments of `bc.fit` that depend on its parameters' names."""
+
+    model: bc.Updater
+    response: bc.Response
+    options: dict[str, Any]
 
 
-def fit(
-    model: bc.Updater, trials: bc.Trials, how: Fitting, by: dict[str, str] | None = None
-) -> bc.Fit:
+def with_settings(model: bc.Updater, reply: Any, values: dict[str, float]) -> tuple[Any, Any]:
+    """Set those of the values that the model or the response has."""
+    own = parameters_of(model)
+    theirs = {"response." * (name in own) + name: name for name in parameters_of(reply)}
+    model = with_values(model, {name: x for name, x in values.items() if name in own})
+    return model, with_values(
+        reply, {theirs[name]: x for name, x in values.items() if name in theirs}
+    )
+
+
+def leaves_of(model: bc.Updater, reply: Any) -> dict[str, Leaf]:
+    own = parameters_of(model)
+    return own | {"response." * (name in own) + name: x for name, x in parameters_of(reply).items()}
+
+
+def set_values(variant: Variant) -> dict[str, float]:
+    return _numbers("set", variant.set)
+
+
+def entrants(
+    task: bc.Task, names: list[str], variant: Variant, answer: Answer, how: Fitting
+) -> dict[str, Entrant]:
+    """A flag that names a parameter applies to each model that has it. Some model must."""
+    reply, models = response(task, answer), {x: updater(x, task, variant) for x in names}
+    by = {
+        name: task._prepared.trials and task.trials._spelling(x)
+        for name, x in _pairs("by", how.by).items()
+    }
+    formulas = [(parameter_of(text), text) for text in how.formula or ()]
+    fixed = [text.partition("=")[0].strip() for text in how.fix or ()]
+    values = set_values(variant) | _numbers("fix", [x for x in how.fix or () if "=" in x])
+    known = {name: leaves_of(model, reply) for name, model in models.items()}
+    for name in (*by, *dict(formulas), *fixed, *values, *(how.free or ())):
+        look_up({key: leaf for leaves in known.values() for key, leaf in leaves.items()}, name)
+    doubt_variant(variant, names, task)
+    return {
+        name: Entrant(
+            *with_settings(models[name], reply, values),
+            {
+                "free": [x for x, leaf in leaves.items() if leaf.free or x in (how.free or ())],
+                "fixed": [x for x in fixed if x in leaves],
+                "by": {x: column for x, column in by.items() if x in leaves},
+                "formula": [text for x, text in formulas if x in leaves],
+            },
+        )
+        for name, leaves in known.items()
+    }
+
+
+def fit(entrant: Entrant, trials: bc.Trials, how: Fitting) -> bc.Fit:
     options: dict[str, Any] = {
         "method": how.method or "map",
         "pooling": (how.pooling or Pooling.COMPLETE).value,
-        "response": response(trials, how),
+        "response": entrant.response,
         "devices": devices(how.devices),
         "seed": how.seed or 0,
     }
     options |= {name: getattr(how, name) for name in ("starts", "warmup", "draws")}
     with warnings.catch_warnings(action="ignore", category=bc.FitWarning):
-        return bc.fit(model, seen_by(model, trials), by=by, **options)
+        return bc.fit(entrant.model, trials, **entrant.options, **options)

@@ -8,8 +8,9 @@ import pandas as pd
 from scipy.special import expit, logit
 
 import bayes_cortex as bc
+from bayes_cortex.cli import _build
 from bayes_cortex.cli._fitting import compare
-from bayes_cortex.cli._options import Fitting, Pooling, Setup, Source
+from bayes_cortex.cli._options import Answer, Fitting, Pooling, Setup, Source, Variant
 from bayes_cortex.cli._terminal import say
 from bayes_cortex.models._list import USUAL
 from bayes_cortex.tables._write import staged, write_csv
@@ -35,12 +36,12 @@ def demo(out: Path, seed: int) -> None:
         f"$ bayes-cortex compare {file} --task coin --low {setup.low} --high {setup.high} --points "
         f"{setup.points} --warmup {how.warmup} --draws {how.draws} --seed {seed} --out {out}\n",
     )
-    compare(Source(file), setup, list(USUAL), how, None, None, out)
+    compare(Source(file), setup, list(USUAL), Variant(), Answer(), how, None, None, out)
 
 
 def _study(setup: Setup, typical: float, seed: int) -> str:
     gamma = expit(np.random.default_rng(seed).normal(logit(typical), 0.5, size=_SUBJECTS))
-    model = bc.Overreaction(bc.tasks.coin(setup.low, setup.high, setup.points), typical)
+    model = bc.Overreaction(_build.task(setup, None).world, typical)
     trials = bc.simulate(
         model,
         response=bc.GaussianReport(sigma=0.05),

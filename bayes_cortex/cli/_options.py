@@ -31,7 +31,8 @@ def listed(panel: str, listing: Listing, text: str = "", *more: str, own: bool =
     names = [*listing, *more]
 
     def parse(name: str) -> str:
-        if name not in names and not (own and ":" in name):
+        parts = name.split("+") if listing is RESPONSES else [name]
+        if not set(parts) <= set(names) and not (own and ":" in name):
             raise typer.BadParameter(
                 f"{name!r} is not one of {', '.join(names)}{', or MODULE:NAME' * own}."
             )
@@ -78,17 +79,61 @@ class Source:
     ] = None
 
 
+def switch(panel: str, text: str, flag: str) -> Any:
+    return option(panel, text, f"--{flag}")
+
+
 @dataclass(frozen=True)
 class Setup:
+    """The study. Every model accepts these flags."""
+
     task: Annotated[str | None, listed("Task", TASKS)] = None
-    low: Annotated[float, option("Task", "The coin's lowest bias.")] = 0.0
-    high: Annotated[float, option("Task", "The coin's highest bias.")] = 1.0
-    points: Annotated[int, option("Task", "The number of biases considered.", min=2)] = 40
+    low: Annotated[
+        float | None, option("Task", "The lowest bias (0), or number (the least seen).")
+    ] = None
+    high: Annotated[float | None, option("Task", "The highest bias (1), or number.")] = None
+    points: Annotated[
+        int | None, option("Task", "The grid's size: 40, or 100 for numbers.", min=2)
+    ] = None
     validity: Annotated[
         str | None, option("Task", "P(an urn gives its own symbol): a number, or a column.")
     ] = None
+    noise: Annotated[
+        str | None, option("Task", "The SD of an observation or outcome, or a column.")
+    ] = None
+    prior: Annotated[
+        float | None, option("Task", "The SD of an arm's mean, before any outcome.")
+    ] = None
+    min_rt: Annotated[float | None, option("Task", "Times up to this are missing responses.")] = (
+        None
+    )
+    rt_where: Annotated[
+        list[str] | None, option("Task", "So are times without COLUMN=VALUE: correct=1.")
+    ] = None
+
+
+@dataclass(frozen=True)
+class Variant:
+    """The form of the models."""
+
     temperature: Annotated[
         float | None, option("Model", "The reset's softness in nats: 0.25 to fit, else 0.")
+    ] = None
+    order: Annotated[
+        int | None, option("Model", "The symbols of context in counts and bcpnn.", min=0)
+    ] = None
+    levels: Annotated[int | None, option("Model", "The levels of hgf.", min=2, max=3)] = None
+    per_arm: Annotated[
+        bool, switch("Model", "An updater for each arm, not of which is better.", "per-arm")
+    ] = False
+    loss_rate: Annotated[
+        bool, switch("Model", "A second rate, for negative errors.", "loss-rate")
+    ] = False
+    pearce_hall: Annotated[
+        bool, switch("Model", "A rate that follows recent errors.", "pearce-hall")
+    ] = False
+    set: Annotated[
+        list[str] | None, option("Model", "Any parameter's value or start: hazard=0.05.")
     ] = None
 
 
@@ -101,7 +146,38 @@ class Values:
     threshold: Annotated[float | None, option("Model", "The surprise, in nats, that resets.")] = (
         None
     )
-    rate: Annotated[float | None, option("Model", "The learning rate of delta or bcpnn.")] = None
+    rate: Annotated[float | None, option("Model", "The learning rate.")] = None
+    drift: Annotated[float | None, option("Model", "The SD of a step in kalman.")] = None
+    leak: Annotated[float | None, option("Model", "The share of counts lost a step.")] = None
+    prior_weight: Annotated[float | None, option("Model", "Of grether.")] = None
+    evidence_weight: Annotated[float | None, option("Model", "Of grether.")] = None
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The response, and its options."""
+
+    response: Annotated[
+        list[str] | None,
+        listed("Response", RESPONSES, "Repeat to fit two. Default: the task's own.", own=True),
+    ] = None
+    autocorrelated: Annotated[
+        bool, switch("Response", "AR(1) errors in reports, or sticky choices.", "autocorrelated")
+    ] = False
+    gain: Annotated[bool, switch("Response", "Reports have a gain and an offset.", "gain")] = False
+    log_odds: Annotated[
+        bool, switch("Response", "Errors are on the log-odds scale.", "log-odds")
+    ] = False
+    student: Annotated[bool, switch("Response", "Errors follow Student's t.", "student")] = False
+    stay: Annotated[bool, switch("Response", "The slider may be left where it was.", "stay")] = (
+        False
+    )
+    lapse: Annotated[bool, switch("Response", "Some choices are random.", "lapse")] = False
+    bias: Annotated[bool, switch("Response", "Some options are preferred.", "bias")] = False
+    bonus: Annotated[bool, switch("Response", "Uncertain arms get a bonus.", "bonus")] = False
+    read: Annotated[
+        str | None, option("Response", "The output that slows a time. Default: surprise.")
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -112,16 +188,12 @@ class Fitting:
     pooling: Annotated[
         Pooling | None, option("Fit", "Default: complete to fit, and partial to compare.")
     ] = None
-    response: Annotated[
-        str | None, listed("Fit", RESPONSES, "Default: choice if all are 0 or 1.", own=True)
-    ] = None
-    autocorrelated: Annotated[
-        bool, option("Fit", "Fit AR(1) errors in reports, or sticky choices.", "--autocorrelated")
-    ] = False
-    lapse: Annotated[bool, option("Fit", "Fit a rate of random choices.", "--lapse")] = False
     by: Annotated[list[str] | None, option("Fit", "A value for each level: gamma=condition.")] = (
         None
     )
+    formula: Annotated[list[str] | None, option("Fit", "Such as 'gamma ~ age + drug'.")] = None
+    free: Annotated[list[str] | None, option("Fit", "Fit this parameter too.")] = None
+    fix: Annotated[list[str] | None, option("Fit", "Hold this one: NAME, or NAME=VALUE.")] = None
     starts: Annotated[int, option("Fit", "Starting points of the optimiser.", min=1)] = 4
     warmup: Annotated[int, option("Fit", "Warm-up steps per chain.", min=1)] = 300
     draws: Annotated[int, option("Fit", "Draws per chain.", min=4)] = 1000

@@ -29,13 +29,42 @@ def _table(frame: pd.DataFrame, number: str) -> str:
     return str(text)
 
 
-def print_fit(fit: bc.Fit) -> None:
+def print_task(task: bc.Task) -> None:
+    """A binary task takes nothing from the data."""
+    if task.name not in (None, "coin", "urn"):
+        say(task)
+
+
+def _priors(fit: bc.Fit) -> dict[str, str]:
+    def shown(prior: Any) -> str:
+        if hasattr(prior, "transforms") and type(prior).__name__ != "LogNormal":
+            return f"{shown(prior.base_dist)} on the unconstrained scale"
+        numbers = (np.asarray(getattr(prior, x), float) for x in prior.arg_constraints)
+        texts = (np.array2string(x, formatter={"all": "{:.4g}".format}) for x in numbers)
+        return (
+            f"{type(prior).__name__}({', '.join(texts)})"
+            if prior.arg_constraints
+            else shown(prior.base_dist)
+        )
+
+    return {} if fit.method == "mle" else {name: shown(x) for name, x in fit.priors.items()}
+
+
+def print_fit(fit: bc.Fit, task: bc.Task) -> None:
+    print_task(task)
     table = fit.summary().reset_index()
     if "subject" in table:
         table["subject"] = table["subject"].fillna("")
     say(f"{fit.trials}, fitted by {fit.method} with pooling {fit.pooling}; 95 % intervals")
     say(_table(table, "{:.5g}"))
     say(f"log-likelihood {fit.log_likelihood:.2f}")
+    if len(fit.contrasts()):
+        say(
+            "\nContrasts, on the unconstrained scale\n"
+            + _table(fit.contrasts().reset_index(), "{:.5g}")
+        )
+    if (priors := _priors(fit)) and not fit._problem.study.is_binary:
+        say("priors: " + "; ".join(f"{name} ~ {text}" for name, text in priors.items()))
 
 
 def _plain(value: Any) -> Any:
@@ -51,17 +80,24 @@ def _plain(value: Any) -> Any:
     )
 
 
-def print_json(fit: bc.Fit) -> None:
+def print_object(report: Mapping[str, Any]) -> None:
+    say(json.dumps(_plain(report), allow_nan=False, default=str))
+
+
+def print_json(fit: bc.Fit, task: bc.Task) -> None:
     report = {
         "parameters": {
             name: fit._labels.nested(name, value) for name, value in fit.parameters.items()
         },
         "log_likelihood": fit.log_likelihood,
-        "trials": int(fit.trials.to_frame()["response"].notna().sum()),
+        "trials": int(np.sum(fit._problem.study.answered)),
         "summary": fit.summary().reset_index().to_dict("records"),
+        "contrasts": fit.contrasts().reset_index().to_dict("records"),
+        "task": task.settings,
+        "priors": _priors(fit),
         "warnings": fit.warnings,
     }
-    say(json.dumps(_plain(report), allow_nan=False, default=str))
+    print_object(report)
 
 
 def print_comparison(table: pd.DataFrame, fits: Mapping[str, bc.Fit]) -> None:

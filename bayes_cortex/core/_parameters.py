@@ -1,6 +1,7 @@
 """A model's continuous parameters: how they are declared, named, checked and replaced."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
@@ -84,7 +85,9 @@ class Leaf(NamedTuple):
 
 
 def dotted(path: tuple[Any, ...]) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
+    """A field whose name begins with `_wrapped` adds nothing to the names of what it holds."""
+    shown = tuple(key for key in path if not getattr(key, "name", "").startswith("_wrapped"))
+    return jax.tree_util.keystr(shown, simple=True, separator=".")
 
 
 def named_leaves(model: Tree) -> dict[str, Any]:
@@ -97,7 +100,7 @@ def parameters_of(model: Tree) -> dict[str, Leaf]:
     for path, value in jax.tree.leaves_with_path(model):
         if not (isinstance(value, float) or eqx.is_inexact_array(value)):
             continue
-        if any(getattr(key, "name", "").startswith("_") for key in path):
+        if any(re.match("_(?!wrapped)", getattr(key, "name", "")) for key in path):
             continue
         node = model
         declared: Mapping[str, Any] = {}
@@ -109,6 +112,7 @@ def parameters_of(model: Tree) -> dict[str, Leaf]:
             else:
                 node = node[key.key if isinstance(key, jax.tree_util.DictKey) else key.idx]
         support, free = declared.get("support", "real"), declared.get("free", False)
+        free &= dotted(path) not in getattr(model, "_held", ())
         if dotted(path) in found:
             raise checks.InputError(f"two parameters are named {dotted(path)!r}; rename one")
         found[dotted(path)] = Leaf(jnp.asarray(value), support, free, declared.get("prior"))

@@ -17,6 +17,7 @@ from bayes_cortex.core._contract import Updater
 from bayes_cortex.core._types import Seed
 from bayes_cortex.engine._devices import Devices, from_every_process, mesh_of
 from bayes_cortex.engine._precision import in_precision
+from bayes_cortex.fitting._contrasts import require_within
 from bayes_cortex.fitting._diagnostics import FitWarning
 from bayes_cortex.fitting._draws import Settings
 from bayes_cortex.fitting._job import Job
@@ -27,8 +28,11 @@ from bayes_cortex.fitting._problem import Problem, ZeroLikelihoodError
 from bayes_cortex.fitting._result import Fit
 from bayes_cortex.fitting.methods import METHODS
 from bayes_cortex.storage._saved import from_bytes, to_bytes
+from bayes_cortex.study._answers import column_of
 from bayes_cortex.study._conditions import By
-from bayes_cortex.study._likelihood import first_output, study_of
+from bayes_cortex.study._formulas import Formulas
+from bayes_cortex.study._lay_out import study_of
+from bayes_cortex.study._study import first_output
 from bayes_cortex.study._trials import Trials, scored
 from bayes_cortex.study.responses._response import Response
 
@@ -42,6 +46,7 @@ def fit(
     response: Response | str | None = None,
     fixed: Iterable[str] = (),
     by: By = None,
+    formula: Formulas = None,
     method: str = "map",
     pooling: Literal["complete", "none", "partial"] = "complete",
     spread: Any = None,
@@ -64,12 +69,15 @@ def fit(
         free: The leaves to fit, by dotted name, such as "gamma" or "world.prior". A mapping gives
             each a NumPyro prior, a NumPyro constraint, or None for the default prior. Without it,
             the model's own parameter is freed. The response's parameters are freed in any case.
-        response: Any `Response`, or "report" or "choice". The default is a choice if all
+        response: Any `Response`, or a name such as "rt". The default is a choice if all
             responses are 0 or 1, and a report otherwise. With "evidence", the default where there
             are no responses, the likelihood is the model's own probability of the observations.
         fixed: Names to hold at their given values after all, such as "sigma".
         by: `{parameter: column}`, to give a parameter a value for each level of a column, such as a
             condition or a group. The column must be constant within a block.
+        formula: Such as "gamma ~ age + drug", or several. The parameter's unconstrained form is
+            linear in those columns, which may differ by subject, block or trial. See
+            `Fit.contrasts`.
         method: "mle" or "map", the maximum of the likelihood or of the posterior; "laplace", "svi"
             or "nuts", which give draws; or "search", the posterior's maximum without derivatives.
         pooling: One set of parameters for all subjects, an independent set for each, or a set for
@@ -103,9 +111,13 @@ def fit(
     (trials, response), mesh, key = scored(trials, response), mesh_of(devices), checks.as_key(seed)
     if mesh is not None and mesh.is_multi_process:
         trials = _of_every_process(trials)
-    study = study_of(model, trials, response, by=by)
+    study = study_of(model, trials, response, by, formula)
+    if pooling == "none":
+        require_within(study, trials.subjects)
     if not np.any(study.answered):
-        raise checks.InputError(f"{trials._source}: the column 'response' is empty")
+        raise checks.InputError(
+            f"{trials._source}: the column {column_of(study.response._parts[0], trials)!r} is empty"
+        )
     problem, start = problem_of(study, free, fixed, pooling, spread, smooth=method != "search")
     _require_room(problem, how)
 

@@ -8,9 +8,10 @@ import pandas as pd
 
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.fitting._problem import Problem
+from bayes_cortex.study._answers import column_of
 from bayes_cortex.study._trials import Trials
 
-_RESERVED = ("chain", "draw", "subject", "block", "trial", "step")
+_RESERVED = ("chain", "draw", "subject", "block", "trial", "step", "column")
 
 
 class Axis(NamedTuple):
@@ -86,11 +87,30 @@ class Labels(NamedTuple):
 
     def units(self, unit: str) -> tuple[np.ndarray, list[str]]:
         """Which blocks, or which trials, have a response; and their names, such as "s1/2"."""
-        table, kept = self.trials.blocks, self.trials._scored_blocks
+        answered = np.asarray(self.problem.study.answered)
+        table, kept = self.trials.blocks, np.asarray(answered.any(axis=1))
         if unit == "trial":
-            table = self.trials._frame[["subject", "block", "trial"]]
-            kept = ~np.isnan(self.trials._numbers("response"))
+            table, kept = (
+                self.trials._frame[["subject", "block", "trial"]],
+                answered[self.trials._places],
+            )
         return kept, ["/".join(map(str, row)) for row in table[kept].itertuples(index=False)]
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that hold the responses."""
+        return [column_of(part, self.trials) for part in self.problem.study.response._parts]
+
+    @property
+    def contrasts(self) -> list[str]:
+        """The quantities that are the formulas' effects in the study as a whole."""
+        population, names = self.problem.population, self.problem.space.names
+        own = [
+            x for design in self.problem.study.designs.values() for x in design.names if x in names
+        ]
+        return (
+            own if population is None else [*(f"{x}_group" for x in own), *population.slopes.names]
+        )
 
     def whom(self, rows: np.ndarray) -> str:
         """Name some rows of the problem, for the end of a sentence."""

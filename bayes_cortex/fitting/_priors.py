@@ -13,7 +13,7 @@ from bayes_cortex.core import _parameters
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.core._parameters import Leaf
 from bayes_cortex.fitting._space import EDGE, RawNormal, Space
-from bayes_cortex.study._likelihood import Study
+from bayes_cortex.study._study import Study
 
 Free = Mapping[str, Any] | Iterable[str] | None
 
@@ -84,7 +84,8 @@ def prior_of(name: str, leaf: Leaf, given: Any, binary: bool = True) -> tuple[An
     if isinstance(given, dist.Distribution):
         return given, support
     if isinstance(declared, tuple):
-        return RawNormal(*(jnp.asarray(x, float) for x in declared), unitless=True), support
+        mean, sd = (jnp.asarray(x, float) for x in declared)
+        return RawNormal(mean, sd, unitless=True), support
     return _default(support, leaf, not binary or leaf.prior == "data"), support
 
 

@@ -14,7 +14,7 @@ from bayes_cortex.core import _checks as checks
 from bayes_cortex.fitting._lbfgs import Points
 from bayes_cortex.fitting._population import Population
 from bayes_cortex.fitting._space import Space
-from bayes_cortex.study._likelihood import Study
+from bayes_cortex.study._study import Study
 
 Evaluation = tuple[Float[np.ndarray, " rows"], Points]
 

@@ -24,7 +24,8 @@ from bayes_cortex.fitting._modes import Mode, find_mode
 from bayes_cortex.fitting._priors import distributions
 from bayes_cortex.fitting._problem import Problem
 from bayes_cortex.fitting._space import constrain
-from bayes_cortex.study._likelihood import terms_and_means
+from bayes_cortex.study import _regressors as regressors
+from bayes_cortex.study._study import terms_and_means
 from bayes_cortex.study._trials import Trials
 from bayes_cortex.study.responses._report import GaussianReport
 from bayes_cortex.study.responses._response import Response
@@ -153,10 +154,36 @@ class Fit:
             table = table.drop(columns="subject")
         return table.set_index("parameter")
 
+    def contrasts(self, level: float = _LEVEL) -> pd.DataFrame:
+        """The rows of `summary` for the formulas' terms, as effects on the unconstrained scale.
+
+        A level is set against the first in sorted order, or in a Categorical's own. A number's
+        effect is for each of its own units, and the parameter itself is its value at that number's
+        mean, or at 0 if the column holds only 0 and 1. Under partial pooling these are the group's.
+        """
+        table = self.summary(level).loc[self._labels.contrasts]
+        return table.drop(columns="subject") if self.pooling == "partial" else table
+
+    @in_precision
     def to_frame(self) -> pd.DataFrame:
-        """The trials, with the `predicted` mean response and `log_likelihood` at the estimate."""
-        terms, predicted = (part[self.trials._places] for part in self._at_estimate)
-        return self.trials.to_frame().assign(predicted=predicted, log_likelihood=terms)
+        """The trials, with what each subject's own model gives at the estimate.
+
+        That is the `predicted` mean response and its `log_likelihood`; the `belief` after the trial
+        and its `uncertainty`; the `surprise`, `prediction_error` and `learning_rate`; and the
+        model's other outputs. A name that the table has already gets `_model` after it.
+        """
+        table = self._predictions()
+        columns = regressors.of_study(self._problem.study, self.trials, self._estimate())
+        return table.assign(**{name + "_model" * (name in table): x for name, x in columns.items()})
+
+    def _predictions(self) -> pd.DataFrame:
+        terms, means = jax.tree.map(lambda x: x[self.trials._places], self._at_estimate)
+        columns = regressors.predictions(self._problem.study, self.trials, terms, means)
+        return (
+            self.trials.to_frame()
+            .rename(columns={x: f"{x}_original" for x in columns})
+            .assign(**columns)
+        )
 
     @in_precision
     def to_arviz(self, pointwise: Literal["block", "trial"] = "block") -> Any:
@@ -172,7 +199,7 @@ class Fit:
         terms = self._block_terms
         if self._draws:
             priors = _log_priors(
-                problem, *(x if x is None else jnp.asarray(x, float) for x in self._draws[:2])
+                problem, *jax.tree.map(lambda x: jnp.asarray(x, float), self._draws[:2])
             )
             statistics = {"lp": terms.sum(axis=-1, dtype=float) + np.asarray(priors)}
             statistics |= self._draws.statistics if self.method == "nuts" else {}

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -49,7 +49,7 @@ class Space(eqx.Module):
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, entries: dict[str, tuple[Any, Any, tuple[int, ...]]]) -> "Space":
+    def of(cls, entries: Mapping[str, tuple[Any, Any, tuple[int, ...]]]) -> "Space":
         """From each name's prior, support and shape. Its points are the raw numbers."""
         priors, supports, shapes = (tuple(x[i] for x in entries.values()) for i in range(3))
         empty = cls(priors, supports, jnp.zeros(0), jnp.zeros(0), tuple(entries), shapes)

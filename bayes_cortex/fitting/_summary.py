@@ -21,7 +21,8 @@ Statistics = dict[str, dict[str, np.ndarray]]
 
 def _in_order(population: Population, parts: list[dict[str, Any]]) -> dict[str, Any]:
     """Each parameter's group value and then its spread, and last the slopes."""
-    (means, spreads, slopes), found = parts, {}
+    means, spreads, slopes = parts
+    found: dict[str, Any] = {}
     for name in population.means.names:
         found |= {f"{name}_group": means[name], f"{name}_spread": spreads[f"{name}_spread"]}
     return found | slopes

@@ -8,6 +8,7 @@ from bayes_cortex.analysis._predictive import Predictive, Statistics
 from bayes_cortex.analysis._recover import Recovery
 from bayes_cortex.core._checks import InputError, one_of
 from bayes_cortex.plot._style import GREY, axes, colour, legend, literal
+from bayes_cortex.study._answers import values_of
 
 _NAMED_SUBJECTS = 24
 
@@ -22,13 +23,15 @@ def predictive(
     """The first block's responses in the replicates' 90 % band; or one statistic's distribution."""
     ax = axes(ax)
     if statistic is None:
-        rows = check.to_frame().iloc[check.trials._rows[0][check.trials._rows[0] >= 0]]
+        places = check.trials._rows[0][check.trials._rows[0] >= 0]
+        rows = check.to_frame().iloc[places]
         band = rows["trial"], rows["lower"], rows["upper"]
         ax.fill_between(*band, color=colour(0), alpha=0.2, linewidth=0, label="90 % of replicates")
         ax.plot(rows["trial"], rows["predicted"], color=colour(0))
-        if "response" in rows:
-            ax.plot(rows["trial"], rows["response"], "ko", markersize=3, label="observed")
-        ax.set(xlabel="trial", ylabel="response")
+        if check.column in rows:
+            said = values_of(check.trials, check.column)[places]
+            ax.plot(rows["trial"], said, "ko", markersize=3, label="observed")
+        ax.set(xlabel="trial", ylabel=literal(check.column))
         return legend(ax)
     observed, drawn = check.statistics(statistics)
     one_of("statistic", statistic, *drawn)

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from bayes_cortex.core._checks import InputError, one_of
 from bayes_cortex.fitting._result import Fit
 from bayes_cortex.plot._style import GREY, axes, colour, literal
+from bayes_cortex.study._answers import labels_of
 
 _NAMED_SUBJECTS = 24
 
@@ -24,18 +25,34 @@ def responses(
     tables = {name: _one_block(fit, subject, block) for name, fit in fits.items()}
     rows = next(iter(tables.values()))
     ax = axes(ax, width=8)
-    ax.plot(rows["trial"], rows["observation"], "|", color="0.65", label="observation")
-    ax.plot(rows["trial"], rows["response"], "o", color="black", markersize=3, label="response")
+    fit = next(iter(fits.values()))
+    column, ylabel = fit._labels.columns[0], "response and model's prediction"
+    if (labels := labels_of(fit.trials, column)) is None:
+        if column == "response":
+            ax.plot(rows["trial"], rows["observation"], "|", color="0.65", label="observation")
+        ax.plot(
+            rows["trial"], rows[column], "o", color="black", markersize=3, label=literal(column)
+        )
+    elif len(labels) == 2:
+        chosen = (rows[column] == labels[1]).where(rows[column].notna())
+        ax.plot(rows["trial"], chosen, "o", color="black", markersize=3, label=column)
+        ylabel = literal(f"chance of {labels[1]}")
+    else:
+        tables = {
+            name: x.assign(predicted=np.exp(x["log_likelihood"]).where(x[column].notna()))
+            for name, x in tables.items()
+        }
+        ylabel = f"chance of the real {column}"
     for index, (name, table) in enumerate(tables.items()):
         ax.plot(table["trial"], table["predicted"], color=colour(index), label=literal(name))
     title = f"Subject {rows['subject'].iloc[0]}, block {rows['block'].iloc[0]}"
-    ax.set(xlabel="trial", ylabel="response and model's prediction", title=literal(title))
+    ax.set(xlabel="trial", ylabel=ylabel, title=literal(title))
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
 
 
 def _one_block(fit: Fit, subject: Any, block: Any) -> pd.DataFrame:
-    table = fit.to_frame()
+    table = fit._predictions()
     for column, label in (("subject", subject), ("block", block)):
         labels = table[column].astype(str)
         if label is not None:
@@ -55,7 +72,8 @@ def parameter(fit: Fit, name: str | None = None, *, ax: Axes | None = None) -> A
     ax.vlines(places, rows["lower"], rows["upper"], color=colour(0))
     ax.plot(places, rows["estimate"], "o", color=colour(0), markersize=4)
     stem, bracket, entry = name.partition("[")
-    if (group_name := f"{stem}_group{bracket}{entry}") in table.index:
+    group_name = f"{name}_group" if ":" in name else f"{stem}_group{bracket}{entry}"
+    if group_name in table.index:
         group = table.loc[group_name]
         ax.axhspan(group["lower"], group["upper"], color=colour(1), alpha=0.15, linewidth=0)
         ax.axhline(group["estimate"], color=colour(1), label="group")

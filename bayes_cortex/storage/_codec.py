@@ -24,7 +24,7 @@ _ROOT = __name__.partition(".")[0]
 _FAMILIES = {
     "core": ("core", "engine"),
     "models": ("models.parts",),
-    "updating": ("models.updating", "models.rivals"),
+    "updating": ("models.updating", "models.rivals", "models.adapters"),
     **{x: (f"models.{x}",) for x in ("hierarchy", "column", "sequence", "bcpnn", "filtering")},
     "tasks": ("tasks",),
     "inference": ("study", "study.responses", "fitting", "analysis"),

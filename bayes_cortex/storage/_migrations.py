@@ -64,8 +64,11 @@ FROM_FORMAT_1: dict[str, Callable[[Fields], Fields]] = {
     "inference.Audit": _audit,
     "filtering.FilterState": _with(track=None),
     "filtering.KalmanState": _with(spread=None),
+    "inference.GaussianReport": _with(gain=None, offset=None, df=None, stay=None, _edge=None),
+    "inference.SoftmaxChoice": _with(bias=None, bonus=None),
+    "inference.Predictive": _with(column="response"),
     "inference.Problem": _problem,
     "inference.Space": _space,
-    "inference.Study": _with(spans=(), lengths=(), is_binary=True),
+    "inference.Study": _with(spans=(), lengths=(), is_binary=True, designs={}, reads_before=False),
     "inference.Trials": _with(_kind=None),
 }

@@ -16,16 +16,18 @@ def aligned(name: str, value: Any, subjects: Sequence[Any], levels: Sequence[Any
         value = pd.DataFrame.from_dict(dict(value), "index") if nested else pd.Series(value)
     if isinstance(value, pd.DataFrame):
         table = value.to_numpy(float, na_value=np.nan)[
-            _places(name, value.index, subjects, "subject")
+            places_of(name, value.index, subjects, "subject")
         ]
-        return table if levels is None else table[:, _places(name, value.columns, levels, "level")]
+        return (
+            table if levels is None else table[:, places_of(name, value.columns, levels, "level")]
+        )
     if not isinstance(value, pd.Series):
         return value
     wanted, kind = (subjects, "subject") if levels is None else (levels, "level")
-    return np.array(value.tolist())[_places(name, value.index, wanted, kind)]
+    return np.array(value.tolist())[places_of(name, value.index, wanted, kind)]
 
 
-def _places(name: str, labels: pd.Index, wanted: Sequence[Any], kind: str) -> Any:
+def places_of(name: str, labels: Any, wanted: Sequence[Any], kind: str) -> Any:
     """Labels match as text, since a file's are read as text."""
     given, needed = pd.Index(list(map(str, labels))), list(map(str, wanted))
     if given.has_duplicates:
@@ -40,6 +42,6 @@ def _places(name: str, labels: pd.Index, wanted: Sequence[Any], kind: str) -> An
     for missing in np.flatnonzero(places < 0):
         raise InputError(
             f"{name} has no value for the {kind} {needed[missing]!r}; its labels are "
-            f"{list(given)!s:.100}. To match by position, pass an array"
+            f"{list(given)!s:.100}"
         )
     return places

@@ -8,6 +8,9 @@ TASKS = Listing(
     {
         "coin": ("_tasks:coin", "0s and 1s from a coin of unknown bias"),
         "urn": ("_tasks:urn", "0s and 1s from one of two urns"),
+        "gaussian": ("_tasks:gaussian", "numbers around a quantity that may move"),
+        "symbols": ("_tasks:symbols", "a stream of labels"),
+        "bandit": ("_tasks:bandit", "choices of arms, and their outcomes"),
     },
 )
 RESPONSES = Listing(
@@ -16,6 +19,7 @@ RESPONSES = Listing(
     {
         "report": ("responses._report:from_flags", "the belief's mean, with error"),
         "choice": ("responses._choice:from_flags", "a softmax choice"),
-        "evidence": ("responses._evidence:OwnEvidence", "none; the observations are scored"),
+        "rt": ("responses._time:from_flags", "a log-normal time, slowed by surprise"),
+        "evidence": ("responses._evidence:from_flags", "none; the observations are scored"),
     },
 )

@@ -12,15 +12,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from bayes_cortex.core._contract import Output
+from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Tree
-from bayes_cortex.engine._scan import Batch
+from bayes_cortex.engine._scan import Batch, advance
 
-Readings = Float[Array, "blocks steps ..."]
-Reader = Callable[[Output], Array]
+Readings = Tree  # Of arrays [blocks, steps, ...].
+Reader = Callable[[Output], Tree]
 
 # Up to this many parameters a block, forward mode is faster than reverse mode.
 _FORWARD_LIMIT = 6
@@ -72,7 +72,7 @@ def _tiled(inputs: tuple[Batch, Tree, Tree], *, read: Reader) -> Readings:
         return _tile(Batch(batch.model, tile[0]), tile[1], tile[2], read)
 
     result: Readings = jax.lax.map(run, jax.tree.map(split, (batch.varying, *inputs[1:])))
-    return result.reshape(tiles * size, *result.shape[2:])[:blocks]
+    return jax.tree.map(lambda x: x.reshape(tiles * size, *x.shape[2:])[:blocks], result)
 
 
 def _jvp(primals: Tree, tangents: Tree, *, read: Reader) -> tuple[Readings, Readings]:
@@ -117,13 +117,31 @@ def _jvp(primals: Tree, tangents: Tree, *, read: Reader) -> tuple[Readings, Read
         # With a copy for each pass, JAX cannot hoist the shared work and store every step of it.
         copies = [jnp.broadcast_to(leaf, (sum(sizes), *leaf.shape)) for leaf in leaves]
         values, jacobian = jax.lax.map(lambda x: push_unit(*x), (jnp.eye(sum(sizes)), copies))
-    blocks = values.shape[1]
+    blocks = jax.tree.leaves(values)[0].shape[1]
     columns = [
-        jnp.broadcast_to(slope, (blocks, *shape)).reshape(blocks, -1).astype(values.dtype)
+        jnp.broadcast_to(slope, (blocks, *shape)).reshape(blocks, -1)
         for slope, shape in zip(slopes, shapes, strict=True)
     ]
-    weights = jnp.expand_dims(jnp.concatenate(columns, axis=1).T, range(2, values.ndim))
-    return values[0], functools.reduce(jnp.add, map(jnp.multiply, jacobian, weights))
+
+    def combined(passes: Array) -> Array:
+        weights = jnp.concatenate(columns, axis=1, dtype=passes.dtype).T
+        products = map(jnp.multiply, passes, jnp.expand_dims(weights, range(2, passes.ndim)))
+        return functools.reduce(jnp.add, products)
+
+    return jax.tree.map(lambda x: x[0], values), jax.tree.map(combined, jacobian)
+
+
+def before_each_step(batch: Batch, observations: Tree, after: Readings, read: Reader) -> Readings:
+    """Each step gets the reading of the one before it, and the first that of the first belief."""
+
+    def first(model: Updater, observation: Tree) -> Tree:
+        start = model.init(jax.random.key(0))
+        return read(advance(model, start, observation, jnp.zeros((), bool), None)[1])
+
+    firsts = batch.map(first, jax.tree.map(lambda x: x[:, 0], observations))
+    return jax.tree.map(
+        lambda a, b: jnp.concatenate([a[:, None], b[:, :-1]], axis=1), firsts, after
+    )
 
 
 _differentiable: Any = eqx.filter_custom_jvp(_tiled)

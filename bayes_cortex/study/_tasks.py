@@ -1,39 +1,158 @@
 """How each task turns a table's columns into evidence, and what it tells the models.
 
-Each takes the trials, which are None for a bare array of observations.
+Each takes the trials, which may be None, and its flags. A flag that is None is taken from the data.
 """
 
-import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from bayes_cortex import tasks
+from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._checks import InputError
-from bayes_cortex.core._contract import Updater
-from bayes_cortex.core._protocols import KnowsWorld, offered
-from bayes_cortex.models.updating._brief import Brief
+from bayes_cortex.core._parameters import require_support
+from bayes_cortex.models.adapters._brief import Brief, Scale
+from bayes_cortex.models.updating._gaussian import Measurement
 from bayes_cortex.models.updating._world import World
+from bayes_cortex.study._answers import labels_of
+from bayes_cortex.study._lay_out import Hint
 from bayes_cortex.study._trials import Trials
 
-Prepared = tuple[Trials | None, Brief]
+# An observation may lie this many standard deviations of its noise outside the range.
+_REACH = 5
+_MOST_LABELS = 200
+
+
+class Prepared(NamedTuple):
+    """`settings` are the flags with their defaults, and `world` is what `simulate` draws from."""
+
+    trials: Trials | None
+    brief: Brief
+    settings: dict[str, Any]
+    world: Any = None
 
 
 def coin(trials: Trials | None, low: float = 0.0, high: float = 1.0, points: int = 40) -> Prepared:
-    return trials, Brief(tasks.coin(low, high, points))
+    return Prepared(
+        trials,
+        Brief(world=tasks.coin(low, high, points)),
+        {"low": low, "high": high, "points": points},
+    )
 
 
 def urn(trials: Trials | None, validity: float | str | None = None) -> Prepared:
     if validity in (None, ""):
         raise InputError("--task urn needs --validity: a number, or a column's name")
     if not isinstance(validity, str):
-        return trials, Brief(tasks.urn(validity))
+        return Prepared(trials, Brief(world=tasks.urn(validity)), {"validity": validity})
     if trials is not None:
         column = trials._spelling(validity)
         with trials._naming_rows(validity=column):
             evidence = tasks.urn_evidence(trials._numbers("observation"), trials._numbers(column))
-        trials = trials.with_evidence(evidence)
-    return trials, Brief(World([0.5, 0.5], values=[0, 1]))
+        trials = trials.with_evidence(Hint(evidence))
+    return Prepared(trials, Brief(world=World([0.5, 0.5], values=[0, 1])), {"validity": validity})
 
 
-def seen_by(model: Updater, trials: Trials) -> Trials:
-    """A model without a world sees the symbols, and not their likelihoods."""
-    world, _ = offered(KnowsWorld, model)._environment()
-    return trials if world else dataclasses.replace(trials, _evidence=None)
+def gaussian(
+    trials: Trials | None,
+    noise: float | str | None = None,
+    low: float | None = None,
+    high: float | None = None,
+    points: int = 100,
+) -> Prepared:
+    """The range is by default the observations' own, and the noise that of successive ones."""
+    if trials is None:
+        if noise is None or isinstance(noise, str) or low is None or high is None:
+            raise InputError(
+                "without a table, --task gaussian needs numbers for --noise, --low and --high"
+            )
+        usual = noise
+    else:
+        seen = _varied(trials, "observation")
+        low, high = (
+            float(np.nanmin(seen)) if low is None else low,
+            float(np.nanmax(seen)) if high is None else high,
+        )
+        noise = _noise_of_steps(trials, seen) if noise is None else noise
+        each: Any = noise
+        with trials._naming_rows(noise=trials._spelling(str(noise))):
+            if isinstance(noise, str):
+                each = trials._numbers(trials._spelling(noise))
+                checks.require("noise", each, np.isnan(seen) | (each > 0), "must be above 0")
+                trials = trials.with_evidence(Hint(Measurement(seen, each)))
+            require_support("noise", usual := float(np.nanmedian(each)), "positive")
+            outside = np.maximum(low - seen, seen - high) > _REACH * each
+            rule = (
+                f"lies far outside the range {low:g} to {high:g}; see --low, --high and --missing"
+            )
+            checks.require("observations", seen, ~outside | (low >= high), rule)
+    scale = Scale(low, high, usual, (low + high) / 2, (high - low) / math.sqrt(12))
+    brief = Brief("gaussian", tasks.gaussian(usual, low, high, points), scale=scale)
+    return Prepared(trials, brief, {"noise": noise, "low": low, "high": high, "points": points})
+
+
+def _varied(trials: Trials, column: str) -> np.ndarray:
+    values = trials._numbers(column)
+    if len(np.unique(values[~np.isnan(values)])) < 2:
+        raise InputError(
+            f"{trials._source}, column {column!r}: it needs two or more different values"
+        )
+    return values
+
+
+def _noise_of_steps(trials: Trials, seen: np.ndarray) -> float:
+    """From the median difference between successive observations, which rare jumps do not move."""
+    steps = abs(np.diff(np.where(trials._rows >= 0, seen[trials._rows], np.nan), axis=1))
+    steps = steps[~np.isnan(steps)]
+    if not len(steps) or not np.median(steps):
+        raise InputError(
+            f"{trials._source}: successive observations do not show the noise; pass --noise"
+        )
+    return float(np.median(steps) / (0.6745 * math.sqrt(2)))
+
+
+def _labels(trials: Trials | None, column: str, count: int | None) -> list[Any]:
+    if trials is None:
+        return list(range(checks.count("the number of labels", 2 if count is None else count, 2)))
+    labels = labels_of(trials, column) or []
+    if not 2 <= len(labels) <= _MOST_LABELS or count not in (None, len(labels)):
+        hint = "; if they are numbers, pass --task gaussian" * (len(labels) > _MOST_LABELS)
+        raise InputError(
+            f"{trials._source}, column {column!r}: it has {len(labels)} labels, but needs "
+            f"{count or f'2 to {_MOST_LABELS}'}{hint}"
+        )
+    return labels
+
+
+def symbols(trials: Trials | None, size: int | None = None) -> Prepared:
+    labels = _labels(trials, "observation", size)
+    return Prepared(
+        trials, Brief("symbols", tasks.symbols(len(labels)), len(labels)), {"labels": labels}
+    )
+
+
+def bandit(
+    trials: Trials | None,
+    noise: float | str | None = None,
+    prior: float | None = None,
+    size: int | None = None,
+) -> Prepared:
+    """The defaults are the outcomes' standard deviation and their root mean square."""
+    if isinstance(noise, str):
+        raise InputError("on a bandit, --noise must be a number")
+    require_support("noise", noise, "positive")
+    require_support("prior", prior, "positive")
+    arms = _labels(trials, "choice", size)
+    if trials is None:
+        noise, prior = noise or 1.0, prior or 1.0
+        low, high, two_valued = -prior - 2 * noise, prior + 2 * noise, False
+    else:
+        paid = _varied(trials, "outcome")
+        paid = paid[~np.isnan(paid)]
+        noise, prior = noise or float(paid.std()), prior or float(np.sqrt(np.mean(paid**2)))
+        low, high, two_valued = float(paid.min()), float(paid.max()), len(np.unique(paid)) == 2
+    scale = Scale(low, high, noise, 0.0, prior, two_valued)
+    brief = Brief("bandit", tasks.gaussian(noise, low, high, 20), len(arms), scale)
+    world = tasks.bandit(np.linspace(-prior, prior, len(arms)) / 2, noise)
+    return Prepared(trials, brief, {"arms": arms, "noise": noise, "prior": prior}, world)

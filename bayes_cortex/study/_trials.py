@@ -15,7 +15,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._checks import EntryError, InputError
@@ -23,6 +23,7 @@ from bayes_cortex.core._steps import leading_shape
 from bayes_cortex.core._types import Numbers, Tree
 from bayes_cortex.engine._ragged import stacked
 from bayes_cortex.study import _arrays
+from bayes_cortex.study.responses._evidence import OwnEvidence
 from bayes_cortex.study.rules._options import KEYS, Rules
 from bayes_cortex.study.rules._text import distinct, text_of, without_zeros
 from bayes_cortex.study.rules._tidy import tidy
@@ -231,12 +232,6 @@ class Trials:
         codes: np.ndarray = pd.factorize(self._frame["subject"])[0]
         return np.take(codes, self._rows[:, 0])
 
-    @cached_property
-    def _scored_blocks(self) -> Bool[np.ndarray, " blocks"]:
-        """Whether each block has a response."""
-        self._require(done := self._measures[1])
-        return np.bincount(self._places[0], self._frame[done].notna().to_numpy()) > 0
-
     def _codes(self, *columns: str) -> tuple[list[Float[np.ndarray, " rows"]], list[Any]]:
         """Each column's places among the labels, with NaN for gaps; and those labels, sorted.
 
@@ -300,7 +295,7 @@ class Trials:
             raise self._error(row, column, f"is {str(cells.iloc[row])!r:.40}, not a finite number")
         return values
 
-    def _error(self, row: int, column: str, cause: str) -> InputError:
+    def _error(self, row: int | np.integer, column: str, cause: str) -> InputError:
         label = self._frame.index[row]
         return InputError(f"{self._source}, row {label}, column {column!r}: the value {cause}")
 
@@ -337,14 +332,24 @@ def as_trials(trials: Any, judge_responses: bool = True) -> Trials:
 def takes_probabilities(response: Any) -> bool:
     """False where responses may be any numbers: a user's own model of them, or a state's index."""
     ours = type(response).__module__.partition(".")[0] in ("builtins", "bayes_cortex")
-    return ours and response != "evidence" and getattr(response, "over", None) != "states"
+    other = (
+        response in ("evidence", "rt")
+        if isinstance(response, str)
+        else getattr(response, "column", "") == "rt"
+    )
+    return ours and not other and getattr(response, "over", None) != "states"
 
 
 def scored(given: Any, response: Any) -> tuple[Trials, Any]:
     """Without responses, each observation counts as one, and its own evidence is scored."""
     trials = as_trials(given, takes_probabilities(response))
     seen, done = trials._measures
-    if response != "evidence" and (response is not None or done in trials._frame):
+    timed = trials._kind == "symbols" and "rt" in trials._frame
+    if (
+        response != "evidence"
+        and not isinstance(response, OwnEvidence)
+        and (response is not None or done in trials._frame or timed)
+    ):
         return trials, response
     frame = trials._frame.assign(response=trials._frame[seen])
     return replace(trials, _frame=frame), "evidence"

@@ -1,6 +1,8 @@
+from ._bandit import bandit as bandit
 from ._binary import coin as coin
 from ._binary import urn as urn
 from ._binary import urn_evidence as urn_evidence
+from ._gaussian import gaussian as gaussian
 from ._hierarchical import hierarchical_world as hierarchical_world
 from ._high_order import high_order as high_order
 from ._objects import objects as objects
@@ -8,3 +10,4 @@ from ._objects import touches as touches
 from ._pictures import distorted_pictures as distorted_pictures
 from ._pictures import pictures as pictures
 from ._posner import posner as posner
+from ._symbols import symbols as symbols

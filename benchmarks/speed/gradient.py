@@ -15,7 +15,7 @@ import numpy as np
 import bayes_cortex as bc
 from bayes_cortex.fitting._priors import space_of
 from bayes_cortex.fitting._problem import Problem
-from bayes_cortex.study._likelihood import study_of
+from bayes_cortex.study._lay_out import study_of
 from benchmarks.measure import Figures, peak_gb, race
 
 SUBJECTS, BLOCKS, TRIALS = 96, 15, 75

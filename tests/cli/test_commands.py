@@ -90,7 +90,7 @@ def test_compare_writes_its_folder(command):
         ("observation\n1\n", "run --devices tpu", "there is no tpu"),
         ("observation\n1\n", "run --load in.csv", "either --model or --load"),
         ("observation\n1\n", "run --checkpoint study.csv", "not written by bc.save"),
-        ("observation\n1\n", "run --model kalman", "kalman"),
+        ("observation\n1\n", "run --model kalmann", "kalmann"),
         ("observation,response\n1,0.5\n", "compare", "whole blocks"),
     ],
 )

@@ -25,11 +25,12 @@ COMPARE = (
 def test_compare_goes_on_from_its_own_fits_only(command, monkeypatch):
     fit, write, fitted, stop = _build.fit, Path.write_bytes, [], {"Bayes"}
 
-    def counted(model, *arguments):
+    def counted(entrant, *arguments):
+        model = entrant.model
         if type(model).__name__ in stop:
             raise KeyboardInterrupt
         fitted.append(type(model).__name__)
-        return fit(model, *arguments)
+        return fit(entrant, *arguments)
 
     def full(path, data):
         if path.suffix == ".nc" and len(data) > 100:

@@ -76,7 +76,7 @@ def test_a_start_on_a_plateau_is_left(trials, sigma):
 @settings(max_examples=3)
 @given(
     seed=st.integers(0, 99),
-    names=st.lists(st.text("aZé 7", min_size=1), min_size=4, max_size=4, unique=True),
+    names=st.lists(st.text("aZé_7", min_size=1), min_size=4, max_size=4, unique=True),
 )
 def test_order_labels_and_saving_change_nothing(trials, seed, names, tmp_path):
     usual = bc.fit(MODEL, trials, fixed="sigma", pooling="none")

@@ -14,9 +14,9 @@ from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Key, Numbers, Scalar, Tree
 from bayes_cortex.core._weights import matmul
+from bayes_cortex.models.adapters._brief import Brief
 from bayes_cortex.models.bcpnn._networks import normalized
 from bayes_cortex.models.bcpnn._rules import Incremental, Traces
-from bayes_cortex.models.updating._brief import Brief
 from bayes_cortex.models.updating._evidence import as_evidence, only_symbols
 
 # Above this, the square of the noise keeps every trace from underflowing.
@@ -110,5 +110,7 @@ class BCPNN(Updater):
         return only_symbols("BCPNN", observations, steps, self.symbols)
 
 
-def for_task(brief: Brief) -> BCPNN:
-    return BCPNN(rate=0.1)
+def for_task(brief: Brief) -> Updater:
+    """A number says little about the next one's bin, so by default only its bias is learned."""
+    order = int(not brief.has_numbers) if brief.order is None else brief.order
+    return brief.over_symbols(lambda symbols: BCPNN(0.1, symbols, order=order))

@@ -4,10 +4,11 @@ import dataclasses
 
 from jaxtyping import Array
 
+from bayes_cortex.core._contract import Updater
 from bayes_cortex.core._types import Numbers
+from bayes_cortex.models.adapters._brief import Brief
 from bayes_cortex.models.filtering._filter import GeneralizedFilter
 from bayes_cortex.models.filtering._system import Level, Parameters, System
-from bayes_cortex.models.updating._brief import Brief
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,5 +42,9 @@ def tracker(
     return GeneralizedFilter(System(level, values), order=order, cause_order=0, float64=float64)
 
 
-def for_task(brief: Brief) -> GeneralizedFilter:
-    return tracker()
+def for_task(brief: Brief) -> Updater:
+    if brief.kind == "symbols":
+        raise brief.unsuited("it follows a quantity that moves smoothly, and labels have no order")
+    if brief.kind == "binary":
+        return tracker()
+    return brief.over_unit_range(lambda scale: tracker(start=scale.start))

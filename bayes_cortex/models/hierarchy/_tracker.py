@@ -11,11 +11,11 @@ from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._parameters import parameter, replace
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Key, Numbers, Scalar, Tree
+from bayes_cortex.models.adapters._brief import Brief
 from bayes_cortex.models.hierarchy._dynamic import DynamicNetwork, DynamicState
 from bayes_cortex.models.hierarchy._level import normalized
 from bayes_cortex.models.hierarchy._network import Network
 from bayes_cortex.models.hierarchy._node import Node
-from bayes_cortex.models.updating._brief import Brief
 from bayes_cortex.models.updating._evidence import as_evidence, only_symbols
 
 
@@ -74,5 +74,5 @@ class Tracker(Updater):
         return only_symbols("Tracker", observations, steps, self.symbols)
 
 
-def for_task(brief: Brief) -> Tracker:
-    return Tracker()
+def for_task(brief: Brief) -> Updater:
+    return brief.over_symbols(lambda symbols: Tracker(symbols=symbols))

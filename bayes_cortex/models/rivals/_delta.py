@@ -1,6 +1,7 @@
 """The delta rule."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bayes_cortex.core import _checks as checks
@@ -12,7 +13,8 @@ from bayes_cortex.core._parameters import parameter, require_support
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Key, Numbers, Scalar, Tree
 from bayes_cortex.core._weights import LogWeights
-from bayes_cortex.models.updating._brief import Brief
+from bayes_cortex.models.adapters._brief import Brief
+from bayes_cortex.models.rivals._rescorla_wagner import for_task as rescorla_wagner
 from bayes_cortex.models.updating._evidence import as_evidence, only_symbols
 
 
@@ -56,5 +58,7 @@ class DeltaRule(Updater):
         return only_symbols("DeltaRule", observations, steps, len(self.initial))
 
 
-def for_task(brief: Brief) -> DeltaRule:
-    return DeltaRule(rate=0.1)
+def for_task(brief: Brief) -> Updater:
+    if brief.has_numbers:
+        return rescorla_wagner(brief)
+    return DeltaRule(0.1, np.full(brief.size, 1 / brief.size))

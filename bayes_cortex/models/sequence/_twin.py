@@ -1,7 +1,7 @@
 """The twin of a sequence memory: exact Bayesian prediction of the next symbol."""
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core._beliefs import Categorical, from_edges
+from bayes_cortex.core._beliefs import Categorical
 from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Key, Tree
@@ -34,8 +34,7 @@ class Predictor(Updater):
         return state, Output(self.peek(state), output.surprise)
 
     def peek(self, state: FilterState) -> Categorical:
-        ahead = self.filter._predict(state, None)
-        return from_edges(ahead.through(self.filter.world._emission()).log_probs)
+        return self.filter._forecast(state)
 
     def _prepare(self, observations: Tree, steps: Steps) -> Tree:
         return self.filter._prepare(observations, steps)

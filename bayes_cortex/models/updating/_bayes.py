@@ -10,7 +10,6 @@ from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import Steps, read
 from bayes_cortex.core._types import Index, Numbers, Scalar, Tree
 from bayes_cortex.models.updating import _hindsight
-from bayes_cortex.models.updating._brief import Brief
 from bayes_cortex.models.updating._evidence import Evidence
 from bayes_cortex.models.updating._filter import Conditioned, WorldFilter
 from bayes_cortex.models.updating._world import World
@@ -59,7 +58,3 @@ class Bayes(WorldFilter):
         self._check_labels(observations)
         observations, steps = read(observations, 1, mask, observed)
         return self._prepare(observations, steps), steps
-
-
-def for_task(brief: Brief) -> Bayes:
-    return Bayes(brief.known_world())

@@ -12,7 +12,7 @@ from bayes_cortex.core._labelled import warn_if_named
 from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Index, Key, Scalar, Tree, Vector
 from bayes_cortex.core._weights import LinearWeights, LogWeights, Weights
-from bayes_cortex.models.updating._evidence import Evidence, as_evidence
+from bayes_cortex.models.updating._evidence import Evidence
 from bayes_cortex.models.updating._world import World
 
 _FEW_STATES = 32
@@ -29,6 +29,7 @@ class Conditioned(NamedTuple, Generic[Weights]):
     posterior: Weights
     likelihood: Weights
     surprise: Scalar
+    prediction: Weights
 
 
 class WorldFilter(Updater):
@@ -62,7 +63,7 @@ class WorldFilter(Updater):
         return FilterState(LogWeights.of(self.world.prior), jnp.zeros((), jnp.int32))
 
     def step(self, state: FilterState, observation: Tree) -> tuple[FilterState, Output]:
-        evidence = as_evidence(observation)
+        evidence, left_out = self.world._evidence(observation)
         prediction = self._predict(state, evidence.action)
         likelihood, scale = self.world._likelihood(type(prediction), evidence)
         posterior, total = prediction.times(likelihood).normalize(fallback=prediction)
@@ -70,10 +71,11 @@ class WorldFilter(Updater):
             bare = LinearWeights(self.world._bare_likelihood(evidence))
         else:
             bare, _ = likelihood.normalize(fallback=prediction)
-        terms = Conditioned(posterior, bare, -(total + scale))
+        terms = Conditioned(posterior, bare, -(total + scale), prediction)
         belief, fields = self._combine(terms, state.time)
         state = FilterState(belief, state.time + 1)
-        return state, self._output(self.peek(state), terms.surprise, **fields)
+        surprise = terms.surprise if left_out is None else terms.surprise + left_out
+        return state, self._output(self.peek(state), surprise, **fields)
 
     def skip(self, state: FilterState, observation: Tree) -> tuple[FilterState, Output]:
         action = observation.action if isinstance(observation, Evidence) else None
@@ -95,11 +97,16 @@ class WorldFilter(Updater):
             belief = belief.mix(type(belief).of(prior), jnp.where(started, hazard, 0))
         return belief
 
+    def _forecast(self, state: FilterState) -> Categorical:
+        """The next symbol's distribution, in a world without actions."""
+        return categorical(self._predict(state, None).through(self.world._emission()))
+
     def _terms(self, belief: Vector, started: Flag, observation: Tree) -> tuple[Vector, Vector]:
         start = LogWeights.of(self.world.prior)
         held = select(started, LogWeights(belief.astype(start.log_probs.dtype)), start)
-        prior = self._predict(FilterState(held, started.astype(jnp.int32)), observation.action)
-        return prior.log_probs, self.world._likelihood(LogWeights, observation)[0].log_probs
+        evidence, _ = self.world._evidence(observation)
+        prior = self._predict(FilterState(held, started.astype(jnp.int32)), evidence.action)
+        return prior.log_probs, self.world._likelihood(LogWeights, evidence)[0].log_probs
 
     def _check_labels(self, observations: Tree) -> None:
         warn_if_named("the likelihood", observations)
@@ -107,9 +114,13 @@ class WorldFilter(Updater):
     def _prepare(self, observations: Tree, steps: Steps) -> Evidence:
         return self.world._prepare(observations, steps)
 
-    def _shortcut(self, state: FilterState, observations: Evidence) -> tuple[FilterState, Flag]:
+    def _shortcut(
+        self, state: FilterState, observations: Evidence
+    ) -> tuple[FilterState, Flag] | None:
         world, logs = self.world, state.belief.log_probs
-        least, least_surprise = world._bounds(observations)
+        if (bounds := world._bounds(observations)) is None:
+            return None
+        least, least_surprise = bounds
         hazard = self._hazard()
         hazard = jnp.zeros_like(least) if hazard is None else hazard.astype(least.dtype)
         # Each of three mechanisms keeps every predicted probability above a floor.

@@ -29,6 +29,7 @@ def _filter(model: WorldFilter, evidence: Evidence, steps: Steps) -> tuple[Array
     start, inputs = model.init(jax.random.key(0)), (evidence, steps.mask, steps.observed)
     _, outputs = jax.lax.scan(lambda state, now: advance(model, state, *now), start, inputs)
     real = jnp.ones(steps.shape, bool) if steps.mask is None else steps.mask
+    evidence = jax.vmap(model.world._evidence)(evidence)[0]
     likelihood, _ = jax.vmap(lambda one: model.world._likelihood(LogWeights, one))(evidence)
     used = jnp.isfinite(outputs.surprise)[:, None]
     logs = steps.without_unseen(jnp.where(used, likelihood.log_probs, 0))

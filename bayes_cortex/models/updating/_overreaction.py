@@ -10,7 +10,6 @@ from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Index, Numbers, Scalar
-from bayes_cortex.models.updating._brief import Brief
 from bayes_cortex.models.updating._filter import Conditioned, FilterState, WorldFilter
 from bayes_cortex.models.updating._world import World
 
@@ -60,7 +59,3 @@ class Overreaction(WorldFilter):
                 f"gamma has {len(self.gamma)} values, one per step, but the run needs {needed}; "
                 "for one gamma per sequence use run_batch(..., parameters={'gamma': ...})"
             )
-
-
-def for_task(brief: Brief) -> Overreaction:
-    return Overreaction(brief.known_world(), gamma=0.1)

@@ -12,7 +12,6 @@ from bayes_cortex.core._contract import Output
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import select
 from bayes_cortex.core._types import Index, Numbers, Scalar
-from bayes_cortex.models.updating._brief import Brief
 from bayes_cortex.models.updating._filter import Conditioned, WorldFilter
 from bayes_cortex.models.updating._world import World
 
@@ -78,7 +77,3 @@ class SurpriseReset(WorldFilter):
         opened = logit > 0
         held = ~opened | jnp.isinf(surprise)
         return ResetOutput(belief, surprise, jax.nn.sigmoid(logit), held, opened)
-
-
-def for_task(brief: Brief) -> SurpriseReset:
-    return SurpriseReset(brief.known_world(), threshold=1.0, temperature=brief.temperature)

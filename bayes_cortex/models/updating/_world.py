@@ -126,6 +126,10 @@ class World(Checked):
             return Evidence(log_likelihood=logs, action=action)
         return Evidence(checked_symbols(evidence, steps, self._emission().shape[1]), action=action)
 
+    def _evidence(self, observation: Tree) -> tuple[Evidence, Scalar | None]:
+        """A step's evidence, and any part of its surprise that the evidence leaves out."""
+        return as_evidence(observation), None
+
     def _emission(self) -> Float[Array, "states symbols"]:
         if self.emission is None:
             raise checks.InputError("a world without an emission takes likelihoods, not symbols")
@@ -147,7 +151,7 @@ class World(Checked):
         emission = self._emission()
         return _column(emission / emission.sum(axis=0, keepdims=True), jnp.asarray(evidence.symbol))
 
-    def _bounds(self, evidence: Evidence) -> tuple[Scalar, Scalar]:
+    def _bounds(self, evidence: Evidence) -> tuple[Scalar, Scalar] | None:
         """Lower bounds on the entries of `_likelihood`, and on surprise, over a whole sequence."""
         if evidence.log_likelihood is None:
             return self._emission().min(), -jnp.log(self._emission().max())

@@ -7,6 +7,7 @@ from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._protocols import Forecasts, offered
 from bayes_cortex.core._types import Key, Scalar
+from bayes_cortex.models.adapters._brief import Brief
 from bayes_cortex.study.responses._response import Readings, Response, Series
 
 
@@ -34,3 +35,7 @@ class OwnEvidence(Response):
 
     def mean(self, readings: Readings) -> Series:
         return jnp.full_like(readings, jnp.nan)
+
+
+def from_flags(brief: Brief) -> OwnEvidence:
+    return OwnEvidence()

@@ -1,75 +1,192 @@
 """A report of a number."""
 
 import math
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+import numpy as np
+from jax.scipy.stats import norm
+from jaxtyping import Array, Bool, Float, Int
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._contract import Output
-from bayes_cortex.core._parameters import parameter
+from bayes_cortex.core._parameters import parameter, replace
 from bayes_cortex.core._types import Key, Numbers, Scalar, Tree
+from bayes_cortex.models.adapters._brief import Brief
 from bayes_cortex.study.responses._response import Read, Readings, Response, Series, mean_of, picked
 
 
 class GaussianReport(Response):
-    """A report of the belief's mean, with normal error.
+    """A report of the belief's mean m, with normal error. Each option is off unless it is given.
 
     Args:
         sigma: The standard deviation of the error.
-        rho: If given, errors follow a stationary AR(1) process within each block, with this
-            correlation between successive trials. `sigma` remains their overall spread.
+        rho: Errors follow a stationary AR(1) process within each block, with this correlation
+            between successive trials. `sigma` remains their overall spread.
         read: What is reported: the name of an output, or a function of a step's output. It gives a
             belief or a number.
+        gain: With `offset`, the report is about offset + gain * m.
+        df: The errors, or with `rho` their innovations, follow Student's t, with scale `sigma`.
+        stay: The chance of leaving the slider exactly where it was.
+        log_odds: Errors, gain and offset are on the log-odds scale of a probability. A report of
+            exactly 0 or 1 stands for anything nearer to that end than the other reports come.
     """
 
     sigma: Scalar = parameter("positive", free=True)
     rho: Scalar | None = parameter("correlation", free=True)
+    gain: Scalar | None = parameter("real", free=True, prior=(1.0, 1.0))
+    offset: Scalar | None = parameter("real", free=True)
+    df: Scalar | None = parameter("positive", free=True, prior=(math.log(5), 1.0))
+    stay: Scalar | None = parameter("unit_interval", free=True)
     read: Read = eqx.field(static=True, default="belief")
+    _edge: Scalar | None = None
 
-    def __init__(self, sigma: Numbers = 0.1, rho: Numbers = None, *, read: Read = "belief") -> None:
-        self.read = read
-        self.sigma = checks.floats("sigma", sigma, 0)
-        self.rho = None if rho is None else checks.floats("rho", rho, 0)
+    def __init__(
+        self,
+        sigma: Numbers = 0.1,
+        rho: Numbers = None,
+        *,
+        read: Read = "belief",
+        gain: Numbers = None,
+        offset: Numbers = None,
+        df: Numbers = None,
+        stay: Numbers = None,
+        log_odds: bool = False,
+    ) -> None:
+        self.read, self.sigma = read, checks.floats("sigma", sigma, 0)
+        for name, value in {
+            "rho": rho,
+            "gain": gain,
+            "offset": offset,
+            "df": df,
+            "stay": stay,
+        }.items():
+            setattr(self, name, None if value is None else checks.floats(name, value, 0))
+        self._edge = jnp.asarray(0.005) if log_odds else None
+
+    @property
+    def log_odds(self) -> bool:
+        return self._edge is not None
 
     def reading(self, output: Output) -> Scalar:
         return mean_of(picked(self.read, output))
 
+    def _centre(self, readings: Readings) -> Series:
+        if (
+            self.log_odds
+        ):  # A belief that is certain, to rounding, counts as the nearest that is not.
+            least = jnp.finfo(readings.dtype).epsneg
+            readings = jax.scipy.special.logit(jnp.clip(readings, least, 1 - least))
+        centre = readings if self.gain is None else self.gain * readings
+        return centre if self.offset is None else centre + self.offset
+
     def log_prob(
         self, readings: Readings, responses: Series, answered: Bool[Array, " steps"]
     ) -> Series:
-        error = (responses - readings) / self.sigma
-        constant = jnp.log(self.sigma) + math.log(2 * math.pi) / 2
-        if self.rho is None:
-            return -(error**2) / 2 - constant
-        rho = self.rho
+        if self.stay is None:
+            return self._log_density(readings, responses, answered)
+        before = jnp.pad(_latest(answered)[:-1], (1, 0), constant_values=-1)
+        stayed = (before >= 0) & (responses == responses[before])
+        moved = self._log_density(readings, responses, answered & ~stayed)
+        return jnp.where(
+            stayed, jnp.log(self.stay), moved + jnp.where(before < 0, 0, jnp.log1p(-self.stay))
+        )
 
-        # Across missing responses the last error is carried on, and its weight decays.
-        def step(carry: Tree, inputs: Tree) -> tuple[Tree, Tree]:
-            (last, weight), (error, seen) = carry, inputs
-            return (jnp.where(seen, error, last), rho * jnp.where(seen, 1, weight)), carry
+    def _log_density(self, readings: Readings, responses: Series, answered: Array) -> Series:
+        scaled = responses
+        if self._edge is not None:
+            inside = jnp.clip(responses, self._edge, 1 - self._edge)
+            scaled = jax.scipy.special.logit(inside)
+        error, scale = (scaled - self._centre(readings)) / self.sigma, self.sigma
+        if (rho := self.rho) is not None:
+            # Across missing responses the last error is carried on, and its weight decays.
+            def step(carry: Tree, inputs: Tree) -> tuple[Tree, Tree]:
+                (last, weight), (error, seen) = carry, inputs
+                return (jnp.where(seen, error, last), rho * jnp.where(seen, 1, weight)), carry
 
-        zero = jnp.zeros((), error.dtype)
-        _, (last, weight) = jax.lax.scan(step, (zero, zero), (error, answered))
-        variance = (1 - weight) * (1 + weight)
-        misfit: Series = (error - weight * last) ** 2 / variance + jnp.log(variance)
-        return -misfit / 2 - constant
+            zero = jnp.zeros((), error.dtype)
+            _, (last, weight) = jax.lax.scan(step, (zero, zero), (error, answered))
+            share = jnp.sqrt((1 - weight) * (1 + weight))
+            error, scale = (error - weight * last) / share, scale * share
+        if self.df is None:
+            logs = -(error**2 + math.log(2 * math.pi)) / 2 - jnp.log(scale)
+        else:
+            logs = jax.scipy.stats.t.logpdf(error, self.df) - jnp.log(scale)
+        if self._edge is None:
+            return logs
+        beyond = norm.logcdf(jnp.where(responses > 0, -error, error)) - jnp.log(self._edge)
+        return jnp.where(
+            (responses > 0) & (responses < 1), logs - jnp.log(inside * (1 - inside)), beyond
+        )
 
     def sample(self, key: Key, readings: Readings) -> Series:
-        error = jax.random.normal(key, readings.shape, readings.dtype)
+        if self.df is None:
+            error = jax.random.normal(key, readings.shape, readings.dtype)
+        else:
+            error = jax.random.t(key, self.df, readings.shape, readings.dtype)
         if (rho := self.rho) is not None:
 
             def step(error: Scalar, shock: Scalar) -> tuple[Scalar, Scalar]:
                 return rho * error + jnp.sqrt(1 - rho**2) * shock, error
 
             error = jax.lax.scan(step, error[0], jnp.roll(error, -1))[1]
-        return readings + self.sigma * error
+        said = self._unscaled(self._centre(readings) + self.sigma * error)
+        if self.stay is None:
+            return said
+        stays = jax.random.bernoulli(jax.random.fold_in(key, 1), self.stay, said.shape)
+        return said[jnp.maximum(_latest(~stays), 0)]
+
+    def _unscaled(self, values: Series) -> Series:
+        return jax.nn.sigmoid(values) if self.log_odds else values
 
     def mean(self, readings: Readings) -> Series:
-        return readings
+        """On the log-odds scale this is the median. It leaves `stay` out."""
+        return self._unscaled(self._centre(readings))
+
+    def check(self, responses: Float[np.ndarray, " rows"], shape: tuple[int, ...]) -> None:
+        if self.log_odds:
+            checks.require(
+                "response",
+                responses,
+                ~((responses < 0) | (responses > 1)),
+                "log-odds need a probability",
+            )
+        if self.log_odds and self.df is not None:
+            rule = "Student errors on the log-odds scale cannot take 0 or 1; drop one of the two"
+            checks.require("response", responses, ~np.isin(responses, (0, 1)), rule)
+
+    def _suited(self, kind: str | None, responses: Float[np.ndarray, " rows"]) -> Self:
+        if kind in ("symbols", "bandit") and self.read == "belief":
+            raise checks.InputError(
+                f"a report is a number, but the responses of --task {kind} are labels"
+            )
+        gaps = np.minimum(responses, 1 - responses)
+        if not self.log_odds or not (gaps > 0).any():
+            return self
+        return replace(self, {"_edge": jnp.asarray(gaps[gaps > 0].min() / 2, float)})
 
 
-def from_flags(autocorrelated: bool = False) -> GaussianReport:
-    return GaussianReport(rho=0.5 if autocorrelated else None)
+def _latest(flags: Bool[Array, " steps"]) -> Int[Array, " steps"]:
+    """The last step so far at which the flag was true, or -1."""
+    return jax.lax.cummax(jnp.where(flags, jnp.arange(len(flags)), -1))
+
+
+def from_flags(
+    brief: Brief,
+    autocorrelated: bool = False,
+    gain: bool = False,
+    log_odds: bool = False,
+    student: bool = False,
+    stay: bool = False,
+) -> GaussianReport:
+    return GaussianReport(
+        0.5 if log_odds else brief.scale.noise if brief.has_numbers else 0.1,
+        0.5 if autocorrelated else None,
+        gain=1.0 if gain else None,
+        offset=0.0 if gain else None,
+        df=5.0 if student else None,
+        stay=0.2 if stay else None,
+        log_odds=log_odds,
+    )

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable
 from operator import attrgetter
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Categorical, Gaussian
 from bayes_cortex.core._contract import Output
 from bayes_cortex.core._parameters import Checked
-from bayes_cortex.core._types import Key, Scalar
+from bayes_cortex.core._types import Key, Scalar, Tree
 
 Series = Float[Array, " steps"]
 Readings = Float[Array, "steps ..."]
@@ -30,6 +30,11 @@ class Response(Checked):
     Declare its parameters with `bc.parameter`; a fit frees them all. Each method sees one block,
     with time on the first axis, and runs under `jax.jit`.
     """
+
+    @property
+    def column(self) -> str:
+        """The table's column that holds these responses. On a bandit, "response" is `choice`."""
+        return "response"
 
     def reading(self, output: Output) -> Float[Array, "..."]:
         """What the response depends on in one step's output: by default, the belief's mean.
@@ -63,8 +68,20 @@ class Response(Checked):
     def check(self, responses: Float[np.ndarray, " rows"], shape: tuple[int, ...]) -> None:
         """Raise `bc.InputError` for responses that cannot be given. `shape` is a reading's.
 
-        It sees the whole study, outside `jax.jit`.
+        It sees the whole study, outside `jax.jit`, with NaN where there is no response.
         """
+
+    def _suited(self, kind: str | None, responses: Float[np.ndarray, " rows"]) -> Self:
+        """This response, with what it left open settled by the study."""
+        return self
+
+    def _next(self, key: Key, reading: Tree, previous: Array) -> Array:
+        """One choice of a closed loop, given the one before it, or -1."""
+        return self.sample(key, jax.tree.map(lambda x: x[None], reading))[0]
+
+    @property
+    def _parts(self) -> tuple["Response", ...]:
+        return (self,)
 
 
 def picked(read: Read, output: Output) -> Any:

@@ -1,0 +1,108 @@
+"""What a model is told of a task when it is built by name, and the adapter that it then gets."""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from bayes_cortex.core._checks import InputError, floats
+from bayes_cortex.core._contract import Updater
+from bayes_cortex.models.adapters._arms import BetterArm, EachArm
+from bayes_cortex.models.adapters._forecasting import Forecasting
+from bayes_cortex.models.adapters._numbers import Binned, Rescaled
+from bayes_cortex.models.updating._filter import WorldFilter
+from bayes_cortex.models.updating._world import World
+
+Kind = Literal["binary", "gaussian", "symbols", "bandit"]
+_FEWEST_BINS, _MOST_BINS = 5, 24
+
+
+class Scale(NamedTuple):
+    """The numbers that a learner will see.
+
+    Attributes:
+        low: With `high`, the range of what is estimated.
+        noise: The standard deviation of an observation around it.
+        start: With `spread`, the mean and standard deviation of the first belief.
+        two_valued: Whether every observation is `low` or `high`.
+    """
+
+    low: float = 0.0
+    high: float = 1.0
+    noise: float = 0.5
+    start: float = 0.5
+    spread: float = 12**-0.5
+    two_valued: bool = False
+
+
+class Brief(NamedTuple):
+    """Every model gets the same, and uses what it needs. The fields from `model` on are options.
+
+    Attributes:
+        size: The number of symbols, or of arms.
+        model: The model's own name, for messages.
+    """
+
+    kind: Kind = "binary"
+    world: World | None = None
+    size: int = 2
+    scale: Scale = Scale()
+    model: str = ""
+    temperature: float = 0.0
+    order: int | None = None
+    levels: int | None = None
+    per_arm: bool = False
+    loss_rate: bool = False
+    pearce_hall: bool = False
+
+    @property
+    def has_numbers(self) -> bool:
+        return self.kind in ("gaussian", "bandit")
+
+    def unsuited(self, reason: str) -> InputError:
+        task = "0s and 1s" if self.kind == "binary" else f"--task {self.kind}"
+        return InputError(f"--model {self.model} does not suit {task}: {reason}")
+
+    def over_world(self, build: Callable[[World], WorldFilter]) -> Updater:
+        """For an updater over the states of a world."""
+        if self.world is None:
+            raise InputError(
+                f"--model {self.model} needs a world: --task coin, urn, gaussian, symbols or bandit"
+            )
+        if self.kind == "bandit" and not self.per_arm:
+            low, high, noise, *_ = self.scale
+            inner = build(World(np.full(self.size, 1 / self.size)))
+            return BetterArm(inner, (low + high) / 2, noise / 2, noise)
+        model = build(self.world)
+        return Forecasting(model) if self.kind == "symbols" else self._for_each_arm(model)
+
+    def over_symbols(self, build: Callable[[int], Updater]) -> Updater:
+        """For a learner of symbols, given their number. Numbers are put in bins."""
+        if not self.has_numbers:
+            return build(self.size)
+        low, high, noise, *_ = self.scale
+        bins = int(np.clip(round((high - low) / noise / 1.5) + 1, _FEWEST_BINS, _MOST_BINS))
+        bins = 2 if self.scale.two_valued else bins
+        return self._for_each_arm(
+            Binned(build(bins), floats("low", low), floats("width", (high - low) / (bins - 1)))
+        )
+
+    def over_numbers(
+        self, build: Callable[[Scale], Updater], held: tuple[str, ...] = ()
+    ) -> Updater:
+        """For a learner of one number. On a bandit, a fit does not free the parameters `held`."""
+        if not self.has_numbers:
+            raise self.unsuited("it tracks a number, so it needs --task gaussian or bandit")
+        return self._for_each_arm(build(self.scale), held)
+
+    def over_unit_range(self, build: Callable[[Scale], Updater]) -> Updater:
+        """For a learner of one number, which is to see the range as 0 to 1."""
+        low, high, noise, start, spread, two_valued = self.scale
+        unit = high - low
+        inner = Scale(0.0, 1.0, noise / unit, (start - low) / unit, spread / unit, two_valued)
+        return self.over_numbers(
+            lambda _: Rescaled(build(inner), floats("low", low), floats("unit", unit))
+        )
+
+    def _for_each_arm(self, model: Updater, held: tuple[str, ...] = ()) -> Updater:
+        return EachArm(model, self.size, held) if self.kind == "bandit" else model

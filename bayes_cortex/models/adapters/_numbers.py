@@ -1,0 +1,65 @@
+"""Learners of numbers in any unit, from learners of symbols and of numbers near 1."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from bayes_cortex.core._beliefs import Categorical, Gaussian, categorical
+from bayes_cortex.core._contract import Output
+from bayes_cortex.core._steps import Steps
+from bayes_cortex.core._types import Scalar, Tree, Vector
+from bayes_cortex.models.adapters._adapter import Adapter
+from bayes_cortex.models.updating._gaussian import checked_numbers
+
+
+class _OfNumbers(Adapter):
+    _low: Scalar
+    _unit: Scalar
+
+    def _prepare(self, observations: Tree, steps: Steps) -> Array:
+        return checked_numbers(observations, steps).value
+
+
+class Binned(_OfNumbers):
+    """A learner of symbols, each of which is a bin of width `unit`. The first is centred on `low`.
+
+    A bin's probability is spread evenly over it. An outer bin puts half of its own in an
+    exponential tail, so that every number has a density.
+    """
+
+    @property
+    def _values(self) -> Vector:
+        return self._low + self._unit * jnp.arange(self.symbols, dtype=self._unit.dtype)
+
+    def step(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
+        place, last = (observation - self._low) / self._unit, self.symbols - 1
+        nearest = jnp.clip(jnp.round(place), 0, last)
+        state, output = self._wrapped.step(state, nearest.astype(jnp.int32))
+        beyond = jnp.maximum(abs(place - nearest) - 0.5, 0)
+        width = jnp.where((nearest == 0) | (nearest == last), 2, 1) * self._unit
+        return state, Output(self.peek(state), output.surprise + jnp.log(width) + beyond)
+
+    def skip(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
+        state, output = self._wrapped.skip(state, jnp.zeros((), jnp.int32))
+        return state, Output(self.peek(state), output.surprise)
+
+    def peek(self, state: Tree) -> Categorical:
+        belief = self._wrapped.peek(state)
+        assert isinstance(belief, Categorical)
+        return categorical(belief._held, self._values)
+
+
+class Rescaled(_OfNumbers):
+    """A learner that sees (observation - low) / unit, so that its parameters have no unit."""
+
+    def step(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
+        state, output = self._wrapped.step(state, (observation - self._low) / self._unit)
+        return state, Output(self.peek(state), output.surprise + jnp.log(self._unit))
+
+    def skip(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
+        state, output = self._wrapped.skip(state, jnp.zeros_like(self._unit))
+        return state, Output(self.peek(state), output.surprise)
+
+    def peek(self, state: Tree) -> Gaussian:
+        belief = self._wrapped.peek(state)
+        assert isinstance(belief, Gaussian)
+        return Gaussian(self._low + self._unit * belief.mean, self._unit**2 * belief.cov)

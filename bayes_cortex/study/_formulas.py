@@ -1,0 +1,145 @@
+"""Formulas such as `gamma ~ age + drug`, and the matrix that each gives on a table.
+
+formulaic parses them and codes their terms. A formula may only name columns, so nothing in it, or
+in a file, is ever evaluated.
+"""
+
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from bayes_cortex.core._checks import InputError
+from bayes_cortex.study._trials import Trials
+
+Formulas = str | Iterable[str] | None
+_AS_LEVELS = re.compile(r"\bC\(\s*(`[^`]*`|[^()`]*?)\s*\)")
+
+
+class Coding(NamedTuple):
+    """How a formula reads a table, so that another table can be read the same way.
+
+    Attributes:
+        columns: For each, its levels, of which the first is the reference; or the number that is
+            taken off it.
+    """
+
+    parameter: str
+    right: str
+    columns: tuple[tuple[str, tuple[str, ...] | float], ...]
+
+    def __str__(self) -> str:
+        return f"{self.parameter} ~ {self.right}"
+
+
+def codings_of(trials: Trials, formulas: Formulas) -> list[Coding]:
+    if not isinstance(formulas, Iterable | None) or isinstance(formulas, dict):
+        raise InputError(f"formula must be like 'gamma ~ age + drug', but is {formulas!r:.60}")
+    return [
+        _coding(trials, str(x))
+        for x in ([formulas] if isinstance(formulas, str) else formulas or ())
+    ]
+
+
+def parameter_of(formula: str) -> str:
+    left, tilde, right = (part.strip() for part in formula.partition("~"))
+    if not (left and tilde and right):
+        raise InputError(f"the formula {formula!r} must be like 'gamma ~ age + drug'")
+    return "rt_intercept" if left == "rt" else left
+
+
+def _coding(trials: Trials, text: str) -> Coding:
+    parameter, right = parameter_of(text), text.partition("~")[2].strip()
+    forced = {x.strip("`") for x in _AS_LEVELS.findall(right)}
+    right, columns = _AS_LEVELS.sub(r"\1", right), []
+    for name in _columns(right):
+        cells = _cells(trials, name, text)
+        numbers = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
+        ordered = isinstance(cells.dtype, pd.CategoricalDtype)
+        if name in forced or ordered or np.isnan(numbers).all():
+            present = (
+                cells.cat.remove_unused_categories().cat.categories
+                if ordered
+                else trials._codes(str(cells.name))[1]
+            )
+            columns.append((name, tuple(map(str, present))))
+        else:
+            if np.isnan(numbers).any():
+                cause = f"is text among numbers; correct it, or write C({name}) for levels"
+                raise trials._error(int(np.isnan(numbers).argmax()), str(cells.name), cause)
+            columns.append((name, 0.0 if np.isin(numbers, (0, 1)).all() else float(numbers.mean())))  # type: ignore[arg-type]
+    return Coding(parameter, right, tuple(columns))
+
+
+def _columns(right: str) -> list[str]:
+    import formulaic
+
+    try:
+        parsed = formulaic.Formula(right)
+        terms = [[(x.expr, x.eval_method.value) for x in term.factors] for term in parsed]
+    except Exception as error:  # Its parser has many kinds of error, Python's own among them.
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"the formula {right!r} cannot be read: {cause:.100}") from None
+    if terms[:1] != [[("1", "literal")]] or len(terms) < 2:
+        raise InputError(f"the formula {right!r} must name a column, and keep its intercept")
+    for name, kind in (factor for term in terms[1:] for factor in term):
+        if kind != "lookup":
+            raise InputError(
+                f"the formula has {name!r}, but may only join columns by +, : and *; "
+                "add a column that holds those values"
+            )
+    return list(dict.fromkeys(name for term in terms[1:] for name, _ in term))
+
+
+def _cells(trials: Trials, name: str, formula: object) -> pd.Series:
+    column = trials._spelling(name)
+    try:
+        trials._require(column)
+    except InputError as error:
+        raise InputError(f"{error}; it is in the formula '{formula}'") from None
+    for row in np.flatnonzero(trials._frame[column].isna()):
+        raise trials._error(row, column, f"is empty, but the formula '{formula}' needs it")
+    return trials._frame[column]
+
+
+def matrix_of(
+    trials: Trials, coding: Coding
+) -> tuple[tuple[str, ...], Float[np.ndarray, "rows terms"]]:
+    """The terms' names and values, without the intercept."""
+    import formulaic
+
+    table: dict[str, Any] = {}
+    for name, how in coding.columns:
+        cells = _cells(trials, name, coding)
+        if isinstance(how, float):
+            table[name] = trials._numbers(str(cells.name)) - how
+            continue
+        (codes,), labels = trials._codes(str(cells.name))
+        text = np.array(list(map(str, labels)), object)[codes.astype(int)]
+        for row in np.flatnonzero(~np.isin(text, how)):
+            raise trials._error(row, str(cells.name), f"is not one of the levels {list(how)}")
+        if len(how) < 2:
+            raise InputError(
+                f"{trials._source}, column {name!r}: one level gives '{coding}' no contrast"
+            )
+        table[name] = pd.Categorical(text, how)
+    _columns(coding.right)  # A saved coding is checked again.
+    matrix = formulaic.model_matrix(coding.right, pd.DataFrame(table), context={}).iloc[:, 1:]
+    return tuple(x.replace("[T.", "[") for x in matrix), matrix.to_numpy(float)
+
+
+def require_apart(
+    matrix: Float[np.ndarray, "rows terms"], terms: Iterable[str], start: str, remedy: str = ""
+) -> None:
+    """Refuse the first term that the intercept and the earlier terms explain."""
+    columns = np.column_stack([np.ones(len(matrix)), matrix])
+    lengths = np.linalg.norm(columns, axis=0)
+    left = abs(np.diagonal(np.linalg.qr(columns / np.where(lengths > 0, lengths, 1), "r")))
+    for place, term in enumerate(terms, 1):
+        if place >= len(left) or left[place] < 1e-6:
+            raise InputError(
+                f"{start}: {term} cannot be told apart from the terms before it{remedy}"
+            )

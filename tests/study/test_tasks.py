@@ -1,0 +1,152 @@
+"""Every model on every task, in any unit and with any labels."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+
+import bayes_cortex as bc
+from bayes_cortex.analysis import _conformance as conformance
+from bayes_cortex.models._list import MODELS
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayes_cortex.FitWarning")
+UNSUITED = {"symbols": {"filter", "kalman", "rescorla-wagner", "reduced-bayes", "hgf"}}
+
+
+def table(kind, unit=1.0, names="abc"):
+    """Ragged, with a gap."""
+    random = np.random.default_rng(0)
+    numbers = unit * (np.repeat([2.0, 5, 3, 7], 5) + random.normal(0, 0.4, 20))
+    first, second = np.array(list(names))[np.arange(40).reshape(2, 20) ** 2 // 3 % 3]
+    columns = {
+        "gaussian": {"observation": numbers, "response": numbers + unit * random.normal(size=20)},
+        "symbols": {"observation": first, "response": second},
+        "bandit": {"outcome": numbers - 4 * unit, "choice": first},
+    }[kind]
+    frame = pd.DataFrame({"block": np.arange(20) // 12} | columns)
+    frame.iloc[4, 1] = None
+    return frame
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("kind", ["gaussian", "symbols", "bandit"])
+def test_a_likelihood_is_free_of_units_and_labels(kind, name):
+    tasks = [bc.Task(kind, table(kind, *how)) for how in ((), (1e4, "xyz"), (1e-4, "123"))]
+    if name in UNSUITED.get(kind, ()):
+        with pytest.raises(bc.InputError, match=f"--model {name} does not suit --task {kind}: "):
+            tasks[0].model(name)
+        return
+    terms = [bc.log_likelihood(x.model(name), x.trials, response=x.response()) for x in tasks]
+    assert np.isfinite(terms[0]).all()
+    for found, unit in zip(terms[1:], (1e4, 1e-4), strict=True):
+        np.testing.assert_allclose(
+            found + np.log(unit) * (kind == "gaussian"), terms[0], 2e-3, 2e-3
+        )
+
+
+@pytest.mark.parametrize("name", ["overreaction", "delta", "bcpnn", "kalman", "reduced-bayes"])
+def test_a_forecast_of_numbers_integrates_to_one(name):
+    task = bc.Task("gaussian", noise=0.4, low=2, high=7)
+    seen = table("gaussian")["observation"].dropna().to_numpy()
+    conformance.forecast(conformance.Specimen(task.model(name), seen, []))
+
+
+def test_a_choice_comes_before_its_outcome_and_the_first_counts():
+    frame = table("bandit")
+    task = bc.Task("bandit", frame, noise=2, prior=3)
+    response, expected, errors = bc.SoftmaxChoice(0.7, bonus=0.5, bias=[0.1, -0.2]), [], []
+    for _, block in frame.groupby("block"):
+        mean, variance = np.zeros(3), np.full(3, 9.0)
+        for outcome, arm in zip(block["outcome"], block["choice"].map("abc".index), strict=True):
+            logits = 0.7 * (mean + 0.5 * np.sqrt(variance)) + [0, 0.1, -0.2]
+            expected.append(special.log_softmax(logits)[arm])
+            errors.append(outcome - mean[arm])
+            if not np.isnan(outcome):
+                mean[arm] += variance[arm] / (variance[arm] + 4) * errors[-1]
+                variance[arm] *= 4 / (variance[arm] + 4)
+    model = task.model("kalman")
+    np.testing.assert_allclose(
+        bc.log_likelihood(model, task.trials, response=response), expected, 1e-4
+    )
+    fit = bc.fit(model, task.trials, method="mle", starts=1)
+    assert list(fit.parameters) == ["beta"]
+    rows = fit.to_frame()
+    np.testing.assert_allclose(rows["prediction_error"], errors, 1e-4)
+    assert rows["learning_rate"][0] == pytest.approx(9 / 13)
+    assert rows["uncertainty"][0] == pytest.approx(np.sqrt(36 / 13))
+
+
+def test_a_loss_on_one_arm_speaks_for_the_other():
+    model = bc.Task("bandit", noise=1, prior=1).model("bayes")
+    trace = bc.run(model, [[0, -1.0]])
+    assert trace.better.probs[0, 1] == pytest.approx(special.expit(1))
+    np.testing.assert_allclose(
+        trace.belief.mean[0], [0.5 - special.expit(1), special.expit(1) - 0.5], 1e-5
+    )
+
+
+def test_a_bandit_with_times_is_simulated_recovered_and_checked():
+    model = bc.Task("bandit").model("rescorla-wagner", rate=0.4)
+    response = bc.JointResponse(
+        bc.SoftmaxChoice(5.0, stickiness=0.5), bc.ReactionTime(6.0, 0.4, 0.2)
+    )
+    trials = bc.simulate(
+        model, bc.tasks.bandit([0.2, 0.8]), response=response, blocks=20, hazard=0.05
+    )
+    assert trials.to_frame()["outcome"].mean() > 0.6
+    start = bc.JointResponse(bc.SoftmaxChoice(stickiness=0.0), bc.ReactionTime())
+    fit = bc.fit(model, trials, response=start, starts=1)
+    truth = {
+        "rate": 0.4,
+        "beta": 5,
+        "stickiness": 0.5,
+        "rt_intercept": 6,
+        "rt_slope": 0.4,
+        "rt_sigma": 0.2,
+    }
+    summary = fit.summary()
+    assert (abs(summary["estimate"] - pd.Series(truth)) < 3 * summary["sd"]).all()
+    assert {"predicted", "predicted_rt", "belief_0"} <= set(fit.to_frame())
+    checks = [bc.posterior_predictive(fit, draws=40, column=x).summary() for x in (None, "rt")]
+    assert checks[0].loc["win_stay", "predicted"] == pytest.approx(
+        checks[0].loc["win_stay", "observed"], abs=0.02
+    )
+    assert checks[1].loc["mean", "predicted"] == pytest.approx(
+        checks[1].loc["mean", "observed"], rel=0.02
+    )
+    assert fit.to_arviz().observed_data["response"].dims == ("trial", "column")
+    with pytest.raises(bc.InputError, match="other choices would have had other outcomes"):
+        bc.simulate(model, trials)
+
+
+def test_regressors_are_each_subjects_own():
+    task, rates = bc.Task("gaussian", noise=10, low=0, high=300), [0.2, 0.7]
+    options = {"response": bc.GaussianReport(0.1), "parameters": {"rate": rates}}
+    trials = bc.simulate(task.model("delta"), task, subjects=2, trials=30, hazard=0.1, **options)
+    frame = trials.to_frame().assign(belief="mine").sample(frac=1, random_state=0)
+    rows = bc.fit(task.model("delta"), bc.Task("gaussian", frame).trials, pooling="none").to_frame()
+    assert rows.index.equals(frame.index)
+    assert (rows["belief"] == "mine").all()
+    np.testing.assert_allclose(
+        rows["learning_rate"], rows["subject"].map({"s1": 0.2, "s2": 0.7}), 0.01
+    )
+    np.testing.assert_allclose(rows["belief_model"], rows["response"], atol=0.5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "change", "flags", "message"),
+    [
+        (
+            "gaussian",
+            {},
+            {"low": 0, "high": 1, "noise": 0.3},
+            "row 5, column 'observation'.*outside",
+        ),
+        ("gaussian", {"sd": -1.0}, {"noise": "sd"}, "row 0, column 'sd'"),
+        ("gaussian", {}, {"prior": 1}, "--prior belongs to --task bandit"),
+        ("bandit", {"choice": "a"}, {}, "column 'choice': it has 1 labels"),
+    ],
+)
+def test_bad_tasks_are_refused(kind, change, flags, message):
+    with pytest.raises(bc.InputError, match=message):
+        bc.Task(kind, table(kind).assign(**change), **flags)
