@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks wheel oldest bench peers pgmax
+.PHONY: demo test lint notebooks wheel oldest bench peers pgmax pyhgf
 
 demo: $(VENV)/.has-test
 	$(BIN)/bayes-cortex demo --out demo
@@ -33,7 +33,7 @@ oldest:
 	.venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
 
 # Every figure and picture of docs/results.md, in a few hours on two cores.
-bench: peers pgmax
+bench: peers pgmax pyhgf
 	$(BIN)/python -m benchmarks all
 	$(BIN)/python -m benchmarks.figures
 
@@ -44,6 +44,11 @@ pgmax:
 	$(PYTHON) -m venv .venv-pgmax
 	.venv-pgmax/bin/pip install --quiet jax==0.6.2 numba typing-extensions
 	.venv-pgmax/bin/pip install --quiet --no-deps pgmax==0.6.1
+
+# So does pyhgf.
+pyhgf:
+	$(PYTHON) -m venv .venv-pyhgf
+	.venv-pyhgf/bin/pip install --quiet pyhgf==0.2.12 optax
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=/path/to/python")'

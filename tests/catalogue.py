@@ -194,6 +194,7 @@ CASES = {
         lambda x: bc.rivals.Grether(bc.tasks.gaussian(1, -2, 2, 5), 1 - x, 1.2, 0.1), _numbers
     ),
     "reduced-bayes": Case(lambda x: bc.rivals.ReducedBayes(x, noise=0.5, low=-2, high=2), _numbers),
+    "hgf": Case(lambda x: bc.rivals.HGF([x - 1, -2.0]), _symbols(2)),
     "hierarchy": Case(
         lambda x: bc.hierarchy.DynamicNetwork(_tree(noise=x), [2, 2]),
         lambda random, steps: random.integers(4, size=(steps, 2)),

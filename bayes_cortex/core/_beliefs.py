@@ -84,6 +84,11 @@ class Gaussian(eqx.Module):
 def categorical(weights: LogWeights | LinearWeights, values: Numbers = None) -> Categorical:
     """A belief that stays in the arithmetic that `weights` are in."""
     mean = None if values is None else weights.expect(jnp.asarray(values, weights.probs.dtype))
+    return with_mean(weights, mean)
+
+
+def with_mean(weights: LogWeights | LinearWeights, mean: Array | None) -> Categorical:
+    """The same, for a model that knows the mean already."""
     belief = object.__new__(Categorical)
     vars(belief).update(_weights=weights, mean=mean)
     return belief

@@ -18,6 +18,7 @@ MODELS = Listing(
         "counts": ("rivals._counts:for_task", "leaky counts of transitions"),
         "grether": ("rivals._grether:for_task", "Bayes with weights on prior and evidence"),
         "reduced-bayes": ("rivals._reduced_bayes:for_task", "Nassar's change-point learner"),
+        "hgf": ("rivals._hgf:for_task", "the hierarchical Gaussian filter"),
     },
 )
 # What `compare` ranks unless it is told otherwise.

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from bayes_cortex.core._beliefs import Categorical, Gaussian
-from bayes_cortex.core._contract import Updater
+from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._protocols import Checks, Forecasts, KnowsWorld, offered
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Key, Tree, Vector
@@ -36,6 +37,14 @@ class Adapter(Updater):
 
     def _check_length(self, state: Tree, steps: Steps) -> None:
         offered(Checks, self._wrapped)._check_length(None, steps)
+
+
+def passed_on(inner: Output, belief: Categorical | Gaussian, surprise: Array) -> Output:
+    """An adapter's output. It keeps the inner one's other fields, if that is `_portable`."""
+    if not getattr(inner, "_portable", False):
+        return Output(belief, surprise)
+    output: Output = eqx.tree_at(lambda x: (x.belief, x.surprise), inner, (belief, surprise))
+    return output
 
 
 def state_values(model: Updater) -> Vector | None:

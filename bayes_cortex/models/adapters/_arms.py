@@ -15,7 +15,7 @@ from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Key, Scalar, Tree
-from bayes_cortex.models.adapters._adapter import Adapter, moments
+from bayes_cortex.models.adapters._adapter import Adapter, moments, passed_on
 from bayes_cortex.models.updating._evidence import Evidence
 
 
@@ -59,14 +59,14 @@ class EachArm(_OfArms):
             moved, waited = (
                 x(state, observation[1]) for x in (self._wrapped.step, self._wrapped.skip)
             )
-            return select(chosen, (moved[0], moved[1].surprise), (waited[0], waited[1].surprise))
+            return select(chosen, moved, waited)
 
-        states, surprises = jax.vmap(one)(states, self._chosen(observation))
-        return states, Output(self.peek(states), surprises.sum())
+        states, outputs = jax.vmap(one)(states, self._chosen(observation))
+        return states, passed_on(outputs, self.peek(states), outputs.surprise.sum())
 
     def skip(self, states: Tree, observation: Tree) -> tuple[Tree, Output]:
         states, outputs = jax.vmap(self._wrapped.skip, (0, None))(states, jnp.zeros(()))
-        return states, Output(self.peek(states), outputs.surprise.sum())
+        return states, passed_on(outputs, self.peek(states), outputs.surprise.sum())
 
     def peek(self, states: Tree) -> Gaussian:
         def one(state: Tree) -> tuple[Array, Array]:

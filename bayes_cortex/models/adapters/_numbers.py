@@ -1,21 +1,20 @@
 """Learners of numbers in any unit, from learners of symbols and of numbers near 1."""
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from bayes_cortex.core._beliefs import Categorical, Gaussian, categorical
 from bayes_cortex.core._contract import Output
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Scalar, Tree, Vector
-from bayes_cortex.models.adapters._adapter import Adapter
-from bayes_cortex.models.updating._gaussian import checked_numbers
+from bayes_cortex.models.adapters._adapter import Adapter, passed_on
+from bayes_cortex.models.updating._gaussian import Measurement, checked_numbers
 
 
 class _OfNumbers(Adapter):
     _low: Scalar
     _unit: Scalar
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Array:
+    def _prepare(self, observations: Tree, steps: Steps) -> Tree:
         return checked_numbers(observations, steps).value
 
 
@@ -36,11 +35,11 @@ class Binned(_OfNumbers):
         state, output = self._wrapped.step(state, nearest.astype(jnp.int32))
         beyond = jnp.maximum(abs(place - nearest) - 0.5, 0)
         width = jnp.where((nearest == 0) | (nearest == last), 2, 1) * self._unit
-        return state, Output(self.peek(state), output.surprise + jnp.log(width) + beyond)
+        return state, passed_on(output, self.peek(state), output.surprise + jnp.log(width) + beyond)
 
     def skip(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
         state, output = self._wrapped.skip(state, jnp.zeros((), jnp.int32))
-        return state, Output(self.peek(state), output.surprise)
+        return state, passed_on(output, self.peek(state), output.surprise)
 
     def peek(self, state: Tree) -> Categorical:
         belief = self._wrapped.peek(state)
@@ -51,13 +50,28 @@ class Binned(_OfNumbers):
 class Rescaled(_OfNumbers):
     """A learner that sees (observation - low) / unit, so that its parameters have no unit."""
 
+    @property
+    def _reads_evidence(self) -> bool:
+        return getattr(self._wrapped, "_reads_evidence", False)
+
+    def _prepare(self, observations: Tree, steps: Steps) -> Tree:
+        numbers = checked_numbers(observations, steps)
+        return numbers if self._reads_evidence else numbers.value
+
     def step(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
-        state, output = self._wrapped.step(state, (observation - self._low) / self._unit)
-        return state, Output(self.peek(state), output.surprise + jnp.log(self._unit))
+        if isinstance(observation, Measurement):
+            value, noise = observation
+            scaled: Tree = Measurement(
+                (value - self._low) / self._unit, None if noise is None else noise / self._unit
+            )
+        else:
+            scaled = (observation - self._low) / self._unit
+        state, output = self._wrapped.step(state, scaled)
+        return state, passed_on(output, self.peek(state), output.surprise + jnp.log(self._unit))
 
     def skip(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
         state, output = self._wrapped.skip(state, jnp.zeros_like(self._unit))
-        return state, Output(self.peek(state), output.surprise)
+        return state, passed_on(output, self.peek(state), output.surprise)
 
     def peek(self, state: Tree) -> Gaussian:
         belief = self._wrapped.peek(state)
