@@ -10,13 +10,19 @@ from bayes_cortex.core._checks import InputError
 from bayes_cortex.fitting._result import Fit
 from bayes_cortex.study._aligned import places_of
 from bayes_cortex.study._answers import labels_of
-from bayes_cortex.study._lay_out import study_of, with_formula
+from bayes_cortex.study._lay_out import Hint, study_of, with_formula
 from bayes_cortex.study._study import Study
 from bayes_cortex.study._trials import Trials
 
 
-def require_same_labels(fit: Fit, trials: Trials) -> None:
-    """A model knows symbols and arms by their places in sorted order."""
+def require_same_reading(fit: Fit, trials: Trials) -> None:
+    """A model knows symbols and arms by their sorted places, and not a column's noise."""
+    if (
+        trials._kind == "gaussian"
+        and isinstance(fit.trials._evidence, Hint)
+        and trials._evidence is None
+    ):
+        raise InputError("the fit took each trial's noise from a column; pass --noise COLUMN")
     column = "choice" if trials._kind == "bandit" else "observation"
     old, new = (list(map(str, labels_of(x, column) or ())) for x in (fit.trials, trials))
     if old != new:

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import bayes_cortex as bc
-from bayes_cortex.cli import _running
+from bayes_cortex.cli import _jobs
 from bayes_cortex.tables import _parts
 from tests.cli.test_commands import command as command
 
@@ -19,10 +19,10 @@ SYMBOLS = np.random.default_rng(0).integers(2, size=(3, 50))
 # It dies without warning, in the middle of its third part.
 KILLED = """
 import os, signal
-from bayes_cortex.cli import _running
+from bayes_cortex.cli import _jobs
 from bayes_cortex.cli import main
 from bayes_cortex.tables import _parts
-_running._STEPS, whole, parts = 25, _parts.as_csv, []
+_jobs._STEPS, whole, parts = 25, _parts.as_csv, []
 def as_csv(*arguments, **options):
     parts.append(whole(*arguments, **options))
     if len(parts) == 3:
@@ -36,7 +36,7 @@ main()
 
 @pytest.fixture(autouse=True)
 def _small_parts(monkeypatch):
-    monkeypatch.setattr(_running, "_STEPS", 25)
+    monkeypatch.setattr(_jobs, "_STEPS", 25)
 
 
 @pytest.mark.parametrize("order", ["C", "F"])

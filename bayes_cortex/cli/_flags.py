@@ -1,0 +1,83 @@
+"""Parse the text of flags, and refuse or doubt those that cannot be honoured."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import bayes_cortex as bc
+from bayes_cortex.cli._options import Fitting
+from bayes_cortex.cli._terminal import say
+from bayes_cortex.core import _limits as limits
+
+
+def given(group: Any, but: str = "") -> dict[str, Any]:
+    """The flags of a group that differ from their defaults."""
+    names = (x for x in vars(group) if x != but)
+    return {x: getattr(group, x) for x in names if getattr(group, x) != getattr(type(group), x)}
+
+
+def pairs(flag: str, texts: list[str] | None, form: str = "NAME=COLUMN") -> dict[str, str]:
+    for text in (text for text in texts or () if "=" not in text):
+        raise bc.InputError(f"--{flag} is {text!r}, but must be {form}")
+    found: dict[str, str] = {}
+    for name, _, column in (text.partition("=") for text in texts or ()):
+        if found.setdefault(name.strip(), column) != column:
+            raise bc.InputError(
+                f"--{flag} gives {name.strip()} two {form.partition('=')[2].lower()}s; choose one"
+            )
+    return found
+
+
+def numbers(flag: str, texts: Iterable[str] | None) -> dict[str, float]:
+    found = {}
+    for text in texts or ():
+        name, _, value = text.partition("=")
+        if not isinstance(number := number_or_column(value), float):
+            raise bc.InputError(f"--{flag} is {text!r}, but must be NAME=NUMBER")
+        found[name.strip()] = number
+    return found
+
+
+def number_or_column(text: str | None) -> float | str | None:
+    try:
+        return text and float(text)
+    except ValueError:
+        return text
+
+
+def devices(flag: str | None) -> str | int | None:
+    return int(flag) if flag and flag.isdecimal() else flag
+
+
+def refuse_flags(owner: str, *groups: Any) -> None:
+    for group in groups:
+        for flag in given(group, but="file"):
+            raise bc.InputError(f"{owner} has no --{flag.replace('_', '-')}")
+
+
+def no_effect(flags: Iterable[str], reason: str) -> None:
+    for flag in flags:
+        say(f"warning: --{flag} has no effect {reason}", error=True)
+
+
+def require_sizes(*groups: Any) -> None:
+    for group in groups:
+        for flag in vars(group).keys() & {"points", "starts", "warmup", "draws"}:
+            limits.within(
+                "count", min(getattr(group, flag) or 0, 1e300), f"--{flag}", "choose fewer"
+            )
+
+
+def doubt_settings(how: Fitting) -> None:
+    method = how.method or "map"
+    unused = ["warmup"] * (method != "nuts") + ["draws"] * (method in ("mle", "map", "search"))
+    no_effect([x for x in given(how) if x in unused], f"with --method {method}")
+
+
+def refuse_to_overwrite(inputs: Iterable[Path], targets: list[Path]) -> None:
+    for file in inputs:
+        if os.path.exists(file) and any(os.path.exists(x) and x.samefile(file) for x in targets):
+            raise bc.InputError(
+                f"{file}: the output would overwrite this input; choose another name"
+            )
