@@ -71,7 +71,8 @@ def require_sizes(*groups: Any) -> None:
 
 def doubt_settings(how: Fitting) -> None:
     method = how.method or "map"
-    unused = ["warmup"] * (method != "nuts") + ["draws"] * (method in ("mle", "map", "search"))
+    unused = ["warmup"] * (method not in ("nuts", "auto"))
+    unused += ["draws"] * (method in ("mle", "map", "search"))
     no_effect([x for x in given(how) if x in unused], f"with --method {method}")
 
 

@@ -165,6 +165,11 @@ def _of_study(model: bc.Updater, trials: bc.Trials, runner: Runner) -> dict[str,
         )
     elif study:
         raise bc.InputError("with a fit's own values, --response must be the one that was fitted")
+    elif fitted and not as_fitted:
+        say(
+            "warning: --response is not the one that was fitted, so it has default values",
+            error=True,
+        )
     terms, means = jax.tree.map(
         lambda x: np.asarray(x)[trials._places], terms_and_means(study or whole, values)
     )

@@ -93,7 +93,7 @@ class Setup:
     ] = None
     high: Annotated[float | None, option("Task", "The highest bias (1), or number.")] = None
     points: Annotated[
-        int | None, option("Task", "The grid's size: 40, or 100 for numbers.", min=2)
+        int | None, option("Task", "The grid's size: 40, or 100 or more for numbers.", min=2)
     ] = None
     validity: Annotated[
         str | None, option("Task", "P(an urn gives its own symbol): a number, or a column.")

@@ -10,6 +10,7 @@ from bayes_cortex.cli import _flags
 from bayes_cortex.cli._options import Answer, Setup, Source
 from bayes_cortex.cli._own import is_own
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.study._answers import usual_name
 from bayes_cortex.study.rules._text import text_of, without_zeros
 from bayes_cortex.tables._format import Format
 from bayes_cortex.tables._read import trials_in
@@ -29,12 +30,12 @@ def format_of(source: Source, task: str | None = None, judge_responses: bool = T
     return Format(file, task, columns, where=where, judge_responses=judge_responses, **options)
 
 
-def task(setup: Setup, trials: bc.Trials | None) -> bc.Task:
+def task(setup: Setup, trials: bc.Trials | None, **more: Any) -> bc.Task:
     flags = {x: value for x, value in _flags.given(setup).items() if x not in _OF_THE_TABLE}
     flags |= {x: _flags.number_or_column(flags[x]) for x in flags.keys() & {"validity", "noise"}}
     if setup.task in (None, "urn"):  # The coin's defaults may be spelled out for any binary task.
         flags = dict(flags.items() - {("low", 0), ("high", 1), ("points", 40)})
-    return bc.Task(setup.task, trials and _without_excluded_times(trials, setup), **flags)
+    return bc.Task(setup.task, trials and _without_excluded_times(trials, setup), **flags, **more)
 
 
 def _without_excluded_times(trials: bc.Trials, setup: Setup) -> bc.Trials:
@@ -61,4 +62,8 @@ def is_judged(answer: Answer) -> bool:
 
 
 def load(source: Source, setup: Setup, answer: Answer) -> bc.Task:
-    return task(setup, trials_in(format_of(source, setup.task, is_judged(answer)))[0])
+    trials = trials_in(format_of(source, setup.task, is_judged(answer)))[0]
+    if not any("rt" in x.split("+") or is_own(x) for x in answer.response or [usual_name(trials)]):
+        excluding = _flags.given(setup).keys() & {"min_rt", "rt_where"}
+        _flags.no_effect(sorted(x.replace("_", "-") for x in excluding), "without --response rt")
+    return task(setup, trials)

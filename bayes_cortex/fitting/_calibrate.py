@@ -82,6 +82,8 @@ def calibrated(problem: Problem, start: np.ndarray) -> tuple[Space, np.ndarray]:
     found = np.isfinite(ends)
     centre = np.where(found, ends, 0).sum(axis=1) / np.maximum(found.sum(axis=1), 1)
     centre, known = np.where(found.any(axis=1), centre, start), found.all(axis=1)
+    if misfit(centre) > misfit(start) + 2 * space.size:  # Edges of a ridge need not meet on it.
+        centre = start
     error = np.ptp(np.where(found, ends, 0), axis=1) / math.sqrt(8)
     scaled, unit = _has_unit(space), error * math.sqrt(count)
     if (scaled & ~known).any():

@@ -118,3 +118,12 @@ def with_slopes(
         loadings[:, space.owners.index(target), index] = factors * units[-1] / theirs
     space = Space.of(entries).rescaled(np.zeros(len(units)), np.array(units))
     return dataclasses.replace(population, slopes=space, loadings=jnp.asarray(loadings, float))
+
+
+def doubt_pooling(study: Study, pooling: str) -> list[str]:
+    if pooling != "complete" or not study.designs or not np.max(study.subject):
+        return []
+    return [
+        "Complete pooling takes all subjects to be alike, so the contrasts' intervals are too "
+        'narrow if they differ. Use pooling="partial", or --pooling partial on the command line.'
+    ]

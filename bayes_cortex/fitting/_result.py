@@ -18,6 +18,7 @@ from bayes_cortex.core import _parameters
 from bayes_cortex.core._contract import Updater
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.fitting import _diagnostics, _export, _summary
+from bayes_cortex.fitting._contrasts import doubt_pooling
 from bayes_cortex.fitting._draws import Draws, Settings
 from bayes_cortex.fitting._labels import Labels
 from bayes_cortex.fitting._modes import Mode, find_mode
@@ -136,6 +137,7 @@ class Fit:
             found = [*_diagnostics.of_mode(self._mode, self._labels)]
         found += _diagnostics.of_information(self._mode, self._labels)
         study = self._problem.study
+        found += doubt_pooling(study, self.pooling)
         if isinstance(study.response, GaussianReport) and study.response.rho is None:
             errors = np.asarray(study.responses) - self._at_estimate[1]
             found += _diagnostics.of_errors(np.where(study.answered, errors, np.nan))

@@ -8,7 +8,7 @@ from bayes_cortex.analysis._predictive import Predictive, Statistics
 from bayes_cortex.analysis._recover import Recovery
 from bayes_cortex.core._checks import InputError, one_of
 from bayes_cortex.plot._style import GREY, axes, colour, legend, literal
-from bayes_cortex.study._answers import values_of
+from bayes_cortex.study._answers import labels_of, values_of
 
 _NAMED_SUBJECTS = 24
 
@@ -20,19 +20,13 @@ def predictive(
     statistics: Statistics | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The first block's responses in the replicates' 90 % band; or one statistic's distribution."""
+    """The first block's responses among the replicates; or one statistic's distribution.
+
+    Numbers get the replicates' 90 % band, and labels a row each, shaded by their share.
+    """
     ax = axes(ax)
     if statistic is None:
-        places = check.trials._rows[0][check.trials._rows[0] >= 0]
-        rows = check.to_frame().iloc[places]
-        band = rows["trial"], rows["lower"], rows["upper"]
-        ax.fill_between(*band, color=colour(0), alpha=0.2, linewidth=0, label="90 % of replicates")
-        ax.plot(rows["trial"], rows["predicted"], color=colour(0))
-        if check.column in rows:
-            said = values_of(check.trials, check.column)[places]
-            ax.plot(rows["trial"], said, "ko", markersize=3, label="observed")
-        ax.set(xlabel="trial", ylabel=literal(check.column))
-        return legend(ax)
+        return _first_block(check, ax)
     observed, drawn = check.statistics(statistics)
     one_of("statistic", statistic, *drawn)
     values = drawn[statistic].dropna()
@@ -43,6 +37,29 @@ def predictive(
     ax.locator_params("x", nbins=5)
     ax.set(xlabel=literal(statistic), ylabel="replicates")
     return legend(ax)
+
+
+def _first_block(check: Predictive, ax: Axes) -> Axes:
+    places = check.trials._rows[0][check.trials._rows[0] >= 0]
+    rows = check.to_frame().iloc[places]
+    if (labels := labels_of(check.trials, check.column)) is None:
+        band = rows["trial"], rows["lower"], rows["upper"]
+        ax.fill_between(*band, color=colour(0), alpha=0.2, linewidth=0, label="90 % of replicates")
+        ax.plot(rows["trial"], rows["predicted"], color=colour(0))
+    else:
+        codes = np.arange(len(labels))
+        shares = (check.replicates[:, places] == codes[:, None, None]).mean(axis=1)
+        mesh = ax.pcolormesh(rows["trial"], codes, shares, cmap="Blues", vmin=0, vmax=1)
+        ax.figure.colorbar(mesh, ax=ax, label="share of replicates")
+        ax.set_yticks(codes, list(map(literal, labels)))
+    if check.column in rows:
+        said = values_of(check.trials, check.column)[places]
+        edge = "white" if labels else "black"
+        ax.plot(
+            rows["trial"], said, "ko", markersize=5 if labels else 3, mec=edge, label="observed"
+        )
+    ax.set(xlabel="trial", ylabel=literal(check.column + " (dots: observed)" * bool(labels)))
+    return ax if labels else legend(ax)
 
 
 def recovery(

@@ -1,5 +1,6 @@
 """Figures of fits and of their comparison."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,9 +9,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayes_cortex.core._checks import InputError, one_of
+from bayes_cortex.core._contract import Updater
+from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.fitting._result import Fit
+from bayes_cortex.models.adapters._adapter import Adapter
 from bayes_cortex.plot._style import GREY, axes, colour, literal
 from bayes_cortex.study._answers import labels_of
+from bayes_cortex.study._study import terms_and_means
 
 _NAMED_SUBJECTS = 24
 
@@ -19,7 +24,7 @@ def responses(
     fits: Fit | Mapping[str, Fit], *, subject: Any = None, block: Any = None, ax: Axes | None = None
 ) -> Axes:
     """Draw each fit's predictions over the responses of one block, by default the first."""
-    fits = {type(fits.model).__name__: fits} if isinstance(fits, Fit) else fits
+    fits = {_name(fits.model): fits} if isinstance(fits, Fit) else fits
     if not fits:
         raise InputError("fits is empty")
     tables = {name: _one_block(fit, subject, block) for name, fit in fits.items()}
@@ -39,9 +44,10 @@ def responses(
         ylabel = literal(f"chance of {labels[1]}")
     else:
         tables = {
-            name: x.assign(predicted=np.exp(x["log_likelihood"]).where(x[column].notna()))
-            for name, x in tables.items()
+            name: x.assign(predicted=_chances(fits[name])[x.index]) for name, x in tables.items()
         }
+        ax.axhline(1 / len(labels), color=GREY, linestyle=":", label="guessing")
+        ax.set_ylim(0, 1.02)
         ylabel = f"chance of the real {column}"
     for index, (name, table) in enumerate(tables.items()):
         ax.plot(table["trial"], table["predicted"], color=colour(index), label=literal(name))
@@ -51,8 +57,24 @@ def responses(
     return ax
 
 
+def _name(model: Updater) -> str:
+    return _name(model._wrapped) if isinstance(model, Adapter) else type(model).__name__
+
+
+@in_precision
+def _chances(fit: Fit) -> np.ndarray:
+    """The probability of each row's first response, whatever came with it."""
+    study = fit._problem.study
+    answered = study.answered
+    if len(study.response._parts) > 1:
+        (said, answered), (second, given) = study.responses
+        study = dataclasses.replace(study, responses=((said, answered), (second, given & False)))
+    terms = terms_and_means(study, fit._estimate())[0]
+    return np.asarray(np.where(answered, np.exp(terms), np.nan)[fit.trials._places])
+
+
 def _one_block(fit: Fit, subject: Any, block: Any) -> pd.DataFrame:
-    table = fit._predictions()
+    table = fit._predictions().reset_index(drop=True)
     for column, label in (("subject", subject), ("block", block)):
         labels = table[column].astype(str)
         if label is not None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from bayes_cortex.core._parameters import with_array_leaves
+from bayes_cortex.core._parameters import with_array_leaves, with_values
 from bayes_cortex.core._types import Tree
 from bayes_cortex.models.adapters._brief import Brief
 from bayes_cortex.study._list import RESPONSES
@@ -13,6 +13,7 @@ from bayes_cortex.study._trials import Trials
 from bayes_cortex.study.responses._evidence import OwnEvidence
 from bayes_cortex.study.responses._joint import JointResponse
 from bayes_cortex.study.responses._response import Response
+from bayes_cortex.study.responses._time import ReactionTime
 
 
 def usual_name(trials: Trials) -> str:
@@ -31,8 +32,20 @@ def as_response(response: Response | str | None, trials: Trials) -> Response:
     if isinstance(response, Response):
         return with_array_leaves(response)
     return joined(
-        [RESPONSES.load(x)(Brief()) for x in str(response or usual_name(trials)).split("+", 1)]
+        [
+            started(RESPONSES.load(x)(Brief()), trials)
+            for x in str(response or usual_name(trials)).split("+", 1)
+        ]
     )
+
+
+def started(part: Response, trials: Trials | None) -> Response:
+    """A time that is asked for by name starts at the data's own, whatever their unit."""
+    if not isinstance(part, ReactionTime) or trials is None or "rt" not in trials._frame:
+        return part
+    times = trials._numbers("rt")
+    times = times[times > 0]
+    return with_values(part, {"rt_intercept": np.log(times).mean()}) if len(times) else part
 
 
 def joined(parts: list[Response]) -> Response:

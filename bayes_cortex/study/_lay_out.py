@@ -19,8 +19,9 @@ from bayes_cortex.core._types import Numbers, Tree
 from bayes_cortex.engine._run import checked_model
 from bayes_cortex.models.updating._evidence import Evidence
 from bayes_cortex.study._aligned import aligned
-from bayes_cortex.study._answers import as_response, column_of, each, joined, values_of
+from bayes_cortex.study._answers import as_response, column_of, each, joined
 from bayes_cortex.study._conditions import By, conditions_of
+from bayes_cortex.study._counted import counted
 from bayes_cortex.study._designs import design_of
 from bayes_cortex.study._formulas import Coding, Formulas, codings_of, matrix_of, require_apart
 from bayes_cortex.study._study import Study, first_output
@@ -77,7 +78,7 @@ def study_of(
     """With `unanswered`, the trials need no responses, and any that they have are ignored."""
     model, parts = checked_model(model), as_response(response, trials)._parts
     columns = [column_of(part, trials) for part in parts]
-    said = [np.full(len(trials), np.nan) if unanswered else values_of(trials, x) for x in columns]
+    said = [np.full(len(trials), np.nan) if unanswered else counted(trials, x) for x in parts]
     response = joined([x._suited(trials._kind, y) for x, y in zip(parts, said, strict=True)])
     if isinstance(response, OwnEvidence):
         response.require_forecast(model)

@@ -12,7 +12,7 @@ from bayes_cortex.core._listing import Listing
 from bayes_cortex.core._parameters import with_values
 from bayes_cortex.models._list import MODELS
 from bayes_cortex.models.adapters._brief import Brief
-from bayes_cortex.study._answers import joined, usual_name
+from bayes_cortex.study._answers import joined, started, usual_name
 from bayes_cortex.study._list import RESPONSES, TASKS
 from bayes_cortex.study._tasks import Prepared
 from bayes_cortex.study._trials import Trials, as_trials
@@ -53,7 +53,7 @@ class Task:
 
     @property
     def trials(self) -> Trials:
-        """The trials, with the evidence that the flags add. Give these to `bc.fit`."""
+        """The trials, with the evidence that the flags add. `bc.fit` takes them, or the task."""
         if self._prepared.trials is None:
             raise checks.InputError("this task was given no trials")
         return self._prepared.trials
@@ -96,7 +96,10 @@ class Task:
         names = names or (usual if trials is None else usual_name(trials),)
         pairs = zip(names, _dealt(RESPONSES, list(names), flags), strict=True)
         return joined(
-            [x if isinstance(x, Response) else RESPONSES.load(x)(brief, **own) for x, own in pairs]
+            [
+                x if isinstance(x, Response) else started(RESPONSES.load(x)(brief, **own), trials)
+                for x, own in pairs
+            ]
         )
 
     def __repr__(self) -> str:

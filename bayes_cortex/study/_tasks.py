@@ -3,10 +3,13 @@
 Each takes the trials, which may be None, and its flags. A flag that is None is taken from the data.
 """
 
+import dataclasses
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from bayes_cortex import tasks
 from bayes_cortex.core import _checks as checks
@@ -15,13 +18,16 @@ from bayes_cortex.core._parameters import require_support
 from bayes_cortex.models.adapters._brief import Brief, Scale
 from bayes_cortex.models.updating._gaussian import Measurement
 from bayes_cortex.models.updating._world import World
-from bayes_cortex.study._answers import labels_of
+from bayes_cortex.study._answers import labels_of, values_of
 from bayes_cortex.study._lay_out import Hint
 from bayes_cortex.study._trials import Trials
+from bayes_cortex.study.rules._options import ReadWarning
 
 # An observation may lie this many standard deviations of its noise outside the range.
 _REACH = 5
 _MOST_LABELS = 200
+# The fewest and the most points of a default grid.
+_POINTS = 100, 1000
 
 
 class Prepared(NamedTuple):
@@ -59,7 +65,7 @@ def gaussian(
     noise: float | str | None = None,
     low: float | None = None,
     high: float | None = None,
-    points: int = 100,
+    points: int | None = None,
 ) -> Prepared:
     """The range is by default the observations' own, and the noise that of successive ones."""
     if trials is None:
@@ -67,9 +73,11 @@ def gaussian(
             raise InputError(
                 "without a table, --task gaussian needs numbers for --noise, --low and --high"
             )
-        usual = noise
+        require_support("noise", usual := noise, "positive")
     else:
         seen = _varied(trials, "observation")
+        if isinstance(trials._evidence, Hint):  # It is another Task's.
+            trials = dataclasses.replace(trials, _evidence=None)
         low, high = (
             float(np.nanmin(seen)) if low is None else low,
             float(np.nanmax(seen)) if high is None else high,
@@ -87,9 +95,20 @@ def gaussian(
                 f"lies far outside the range {low:g} to {high:g}; see --low, --high and --missing"
             )
             checks.require("observations", seen, ~outside | (low >= high), rule)
+    points = _points((high - low) / usual, points)
     scale = Scale(low, high, usual, (low + high) / 2, (high - low) / math.sqrt(12))
     brief = Brief("gaussian", tasks.gaussian(usual, low, high, points), scale=scale)
     return Prepared(trials, brief, {"noise": noise, "low": low, "high": high, "points": points})
+
+
+def _points(range_in_noises: float, given: int | None) -> int:
+    """A grid is coarse if a state can lie a standard deviation from every point of it."""
+    enough = math.ceil(range_in_noises) if 0 < range_in_noises < math.inf else 0
+    points = min(max(enough, _POINTS[0]), _POINTS[1]) if given is None else given
+    if enough > 2 * checks.count("points", points, 2):
+        doubt = f"a grid of {points} points is too coarse for the noise; pass --points {enough}"
+        warnings.warn(f"{doubt}, or use a model without a grid", ReadWarning, stacklevel=2)
+    return points
 
 
 def _varied(trials: Trials, column: str) -> np.ndarray:
@@ -122,7 +141,27 @@ def _labels(trials: Trials | None, column: str, count: int | None) -> list[Any]:
             f"{trials._source}, column {column!r}: it has {len(labels)} labels, but needs "
             f"{count or f'2 to {_MOST_LABELS}'}{hint}"
         )
+    _doubt_sets(trials, column, labels)
     return labels
+
+
+def _doubt_sets(trials: Trials, column: str, labels: list[Any]) -> None:
+    """Warn if blocks have their own sets of labels, as when each has a new pair of pictures."""
+    codes, block = values_of(trials, column), trials._places[0]
+    known = ~np.isnan(codes)
+    met = np.zeros((len(trials._rows), len(labels)))
+    met[block[known], codes[known].astype(int)] = 1
+    sets = connected_components(met.T @ met)[1]
+    several = np.flatnonzero(np.bincount(sets) > 1)
+    if len(several) > 1:
+        first, second = (labels[np.argmax(sets == x)] for x in several[:2])
+        warnings.warn(
+            f"{trials._source}, column {column!r}: {first} and {second} never share a block, but "
+            f"all {len(labels)} labels count as possible on every trial; if blocks have their own, "
+            "give them the same labels in each",
+            ReadWarning,
+            stacklevel=2,
+        )
 
 
 def symbols(trials: Trials | None, size: int | None = None) -> Prepared:

@@ -318,6 +318,8 @@ def _by_value(word: str) -> tuple[float, str]:
 def as_trials(trials: Any, judge_responses: bool = True) -> Trials:
     if isinstance(trials, Trials):
         return trials
+    if hasattr(type(trials), "trials"):  # Such as a `Task`.
+        return as_trials(trials.trials)
     if isinstance(trials, str | PathLike):
         raise InputError(f"trials is a file's name; pass bc.read_trials({str(trials)!r})")
     if not isinstance(trials, pd.DataFrame):

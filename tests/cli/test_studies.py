@@ -85,6 +85,7 @@ def test_audit_finds_the_weights(command):
         ("choice\n1\n2\n", "--task bandit", "no column 'outcome'"),
         ("choice,outcome\n1,3\n2,4\n", "--task coin", "--task bandit"),
         ("observation,rt\na,0.3\nb,-0.2\n", "--task symbols", "in.csv, row 3, column 'rt'"),
+        ("observation,response\n1,1\n7,0\n", "--task gaussian --response choice", "no options"),
         ("observation,response\n1,0.4\n0,0.3\n", "--bonus", "--bonus belongs to --response choice"),
         ("observation,response\n1,0.4\n0,0.3\n", "--fix gamma", "no parameter 'gamma'"),
     ],
@@ -93,3 +94,12 @@ def test_bad_input_gets_one_line(command, content, flags, message):
     Path("in.csv").write_text(content)
     status, _, err = command(f"fit in.csv --model delta {flags}")
     assert (status, message in err, err.count("\n")) == (2, True, 1)
+
+
+def test_a_fit_is_not_run_without_its_noise_column_or_with_another_response(command):
+    Path("in.csv").write_text("observation,response,sd,rt\n1,2,1,3\n7,5,2,4\n4,4.5,1,5\n")
+    line = "fit in.csv --task gaussian --noise sd --model delta --min-rt 1 --starts 1 --save fit"
+    assert "--min-rt has no effect" in command(line)[2]
+    assert "pass --noise COLUMN" in command("run in.csv --load fit --out out.csv")[2]
+    status, _, err = command("run in.csv --load fit --noise sd --response rt --out out.csv")
+    assert (status, "not the one that was fitted" in err) == (0, True)

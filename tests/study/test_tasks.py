@@ -150,3 +150,81 @@ def test_regressors_are_each_subjects_own():
 def test_bad_tasks_are_refused(kind, change, flags, message):
     with pytest.raises(bc.InputError, match=message):
         bc.Task(kind, table(kind).assign(**change), **flags)
+
+
+def test_the_filter_learns_from_its_first_number_and_waits_in_a_gap():
+    model = bc.Task("gaussian", noise=10, low=0, high=1000).model("filter")
+    trace = bc.run(model, [900.0] * 5, observed=np.array([1, 1, 0, 0, 1], bool))
+    means, sds = trace.belief.mean[:, 0], np.sqrt(trace.belief.cov[:, 0, 0])
+    assert 600 < means[0] < means[1] == means[3] < means[4] < 950
+    np.testing.assert_allclose(sds, 14, atol=3)
+
+
+def test_a_grid_is_as_fine_as_the_noise():
+    assert bc.Task("gaussian", noise=2, low=0, high=800).settings["points"] == 400
+    with pytest.warns(bc.ReadWarning, match="--points 400"):
+        bc.Task("gaussian", noise=2, low=0, high=800, points=100)
+
+
+def test_a_task_forgets_the_noise_column_of_another():
+    first = bc.Task("gaussian", table("gaussian").assign(sd=9.0), noise="sd")
+    tasks = [bc.Task("gaussian", x, noise=0.4) for x in (first.trials, table("gaussian"))]
+    np.testing.assert_array_equal(*(bc.log_likelihood(x.model("kalman"), x) for x in tasks))
+
+
+def test_blocks_with_arms_of_their_own_are_doubted():
+    frame = pd.DataFrame({"block": [1, 1, 2, 2], "choice": [*"abcd"], "outcome": [0, 1, 1, 0]})
+    with pytest.warns(bc.ReadWarning, match="a and c never share a block"):
+        bc.Task("bandit", frame)
+
+
+def test_keys_pressed_to_a_symbol_are_doubted_as_guesses():
+    task = bc.Task(
+        "symbols", pd.DataFrame(dict.fromkeys(["observation", "response"], [*"abc"] * 20))
+    )
+    with pytest.warns(bc.ReadWarning, match="100% of responses name their own row's symbol"):
+        bc.log_likelihood(task.model("counts"), task)
+
+
+def test_times_on_a_bandit_are_free_of_the_outcomes_unit():
+    found = []
+    for unit in (1, 100):
+        task = bc.Task("bandit", table("bandit", unit).assign(rt=0.5))
+        response = bc.ReactionTime(-1 - 0.1 * np.log(unit), 0.1)
+        found.append(bc.log_likelihood(task.model("delta"), task, response=response))
+    np.testing.assert_allclose(*found, atol=1e-4)
+    assert np.flatnonzero(found[0] == 0).tolist() == [0, 5, 12]
+
+
+def test_times_in_milliseconds_find_the_leak_from_one_start():
+    seen = np.cumsum(np.random.default_rng(0).random(600) < 0.8) % 3
+    task = bc.Task("symbols", pd.DataFrame({"observation": seen}))
+    response = bc.ReactionTime(6.0, 0.15, 0.05)
+    trials = bc.simulate(task.model("counts", leak=0.05), task.trials, response=response)
+    fit = bc.fit(task.model("counts"), trials, starts=1)
+    assert fit.parameters["leak"] == pytest.approx(0.05, abs=0.02)
+
+
+def test_a_model_that_explains_nothing_is_fitted_at_chance():
+    seen = np.cumsum(np.random.default_rng(0).random(300) < 0.8) % 3
+    task = bc.Task("symbols", pd.DataFrame({"observation": seen, "response": (seen + 1) % 3}))
+    fit = bc.fit(task.model("delta"), task, starts=1)
+    assert fit.log_likelihood == pytest.approx(-300 * np.log(3), abs=2)
+
+
+def test_figures_of_three_arms_show_the_choices_alone():
+    task = bc.Task("bandit", table("bandit").assign(rt=np.linspace(400, 600, 20)))
+    fit = bc.fit(task.model("delta"), task, response="choice+rt", starts=1)
+    alone = bc.log_likelihood(fit.model, task, response=fit.response._parts[0])
+    line = bc.plot.responses(fit).lines[-1]
+    np.testing.assert_allclose(line.get_ydata(), np.exp(alone[:12]), 1e-4)
+    assert line.get_label() == "RescorlaWagner"
+    ax = bc.plot.predictive(bc.posterior_predictive(fit, draws=20))
+    assert [x.get_text() for x in ax.get_yticklabels()] == [*"abc"]
+    np.testing.assert_allclose(ax.collections[0].get_array().sum(axis=0), 1)
+
+
+def test_contrasts_of_pooled_subjects_are_doubted():
+    task = bc.Task("gaussian", table("gaussian").assign(subject=[*"ab"] * 10))
+    fit = bc.fit(task.model("delta"), task, formula="rate ~ subject", starts=1)
+    assert any("contrasts' intervals are too narrow" in x for x in fit.warnings)

@@ -95,11 +95,15 @@ class Brief(NamedTuple):
             raise self.unsuited("it tracks a number, so it needs --task gaussian or bandit")
         return self._for_each_arm(build(self.scale), held)
 
-    def over_unit_range(self, build: Callable[[Scale], Updater]) -> Updater:
-        """For a learner of one number, which is to see the range as 0 to 1."""
+    def over_unit_range(
+        self, build: Callable[[Scale], Updater], unit: float | None = None
+    ) -> Updater:
+        """For a learner of one number, which is to see the range as 0 to 1, or in this `unit`."""
         low, high, noise, start, spread, two_valued = self.scale
-        unit = high - low
-        inner = Scale(0.0, 1.0, noise / unit, (start - low) / unit, spread / unit, two_valued)
+        unit = unit or high - low
+        inner = Scale(
+            0.0, (high - low) / unit, noise / unit, (start - low) / unit, spread / unit, two_valued
+        )
         return self.over_numbers(
             lambda _: Rescaled(build(inner), floats("low", low), floats("unit", unit))
         )

@@ -2,12 +2,15 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
-from bayes_cortex.core._contract import Updater
-from bayes_cortex.core._types import Numbers
+from bayes_cortex.core._beliefs import Gaussian
+from bayes_cortex.core._contract import Output, Updater
+from bayes_cortex.core._types import Key, Numbers, Tree
+from bayes_cortex.models.adapters._adapter import Adapter
 from bayes_cortex.models.adapters._brief import Brief
-from bayes_cortex.models.filtering._filter import GeneralizedFilter
+from bayes_cortex.models.filtering._filter import FilterState, GeneralizedFilter
 from bayes_cortex.models.filtering._system import Level, Parameters, System
 
 
@@ -42,9 +45,37 @@ def tracker(
     return GeneralizedFilter(System(level, values), order=order, cause_order=0, float64=float64)
 
 
+class Follower(Adapter):
+    """A `tracker` that learns from its first sample, and stands still while it sees nothing.
+
+    By itself the filter only begins to move at its second sample. In a gap it extrapolates any
+    trend without end, and its variance is unbounded, which no unchosen arm could bear.
+    """
+
+    _wrapped: GeneralizedFilter
+
+    def init(self, key: Key) -> FilterState:
+        state = self._wrapped.init(key)
+        guess = jnp.broadcast_to(self._wrapped.peek(state).mean, state.data.shape)
+        return state._replace(data=guess, present=~state.present, time=state.time + 1)
+
+    def step(self, state: FilterState, observation: Tree) -> tuple[FilterState, Output]:
+        state, output = self._wrapped.step(state, observation)
+        return state, Output(output.belief, output.surprise)
+
+    def skip(self, state: FilterState, observation: Tree) -> tuple[FilterState, Output]:
+        return state, Output(self.peek(state), jnp.zeros((), state.data.dtype))
+
+    def peek(self, state: FilterState) -> Gaussian:
+        return self._wrapped.peek(state)
+
+
 def for_task(brief: Brief) -> Updater:
     if brief.kind == "symbols":
         raise brief.unsuited("it follows a quantity that moves smoothly, and labels have no order")
     if brief.kind == "binary":
         return tracker()
-    return brief.over_unit_range(lambda scale: tracker(start=scale.start))
+    # In units of the noise, a log-precision of 0 is both the true one and a moderate rate.
+    return brief.over_unit_range(
+        lambda scale: Follower(tracker(-1.0, 0.0, start=scale.start)), brief.scale.noise
+    )

@@ -67,6 +67,8 @@ class SoftmaxChoice(Response):
 
     def _suited(self, kind: str | None, responses: Float[np.ndarray, " rows"]) -> Self:
         over = self.over or {"bandit": "arms", "symbols": "states"}.get(str(kind))
+        if kind == "gaussian" and over is None and self.read == "belief":
+            raise checks.InputError("--task gaussian has no options to choose among; fit a report")
         if self.bonus is not None and over != "arms":
             raise checks.InputError("a bonus for uncertainty belongs to --task bandit")
         return dataclasses.replace(self, over=over)  # type: ignore[arg-type]

@@ -22,7 +22,7 @@ class ReactionTime(Response):
 
     Its density is that of the time, in any unit. A formula for `rt_intercept`, which may be written
     `rt ~ trial`, adds covariates. On a bandit the time comes before the outcome, so it reads the
-    trial before.
+    trial before. Where that is the surprise of a number and none was seen, the time is left out.
 
     Args:
         rt_intercept: The logarithm of the typical time without surprise.

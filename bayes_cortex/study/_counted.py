@@ -1,0 +1,47 @@
+"""The responses that count in a likelihood."""
+
+import warnings
+
+import numpy as np
+
+from bayes_cortex.study._answers import column_of, values_of
+from bayes_cortex.study._trials import Trials
+from bayes_cortex.study.responses._choice import SoftmaxChoice
+from bayes_cortex.study.responses._response import Response
+from bayes_cortex.study.responses._time import ReactionTime
+from bayes_cortex.study.rules._options import ReadWarning
+
+_FEW_CHANGES = 30
+
+
+def counted(trials: Trials, part: Response) -> np.ndarray:
+    """A response's values by row, with NaN for those that are missing or cannot be scored."""
+    said = values_of(trials, column_of(part, trials))
+    if trials._kind == "symbols" and isinstance(part, SoftmaxChoice):
+        _doubt_guesses(trials, said)
+    reads_surprise = isinstance(part, ReactionTime) and part.read == "surprise"
+    if not reads_surprise or trials._kind not in ("gaussian", "bandit"):
+        return said
+    # The surprise of a density shifts with the unit, so the 0 of an unseen step is no value of it.
+    seen = trials._numbers(trials._measures[0])
+    if trials._kind == "bandit":
+        seen = _of_trial_before(trials, seen + values_of(trials, "choice"))
+    return np.where(np.isnan(seen), np.nan, said)
+
+
+def _of_trial_before(trials: Trials, values: np.ndarray) -> np.ndarray:
+    block, step = trials._places
+    return np.where(step > 0, values[trials._rows[block, step - 1]], np.nan)
+
+
+def _doubt_guesses(trials: Trials, said: np.ndarray) -> None:
+    seen = values_of(trials, "observation")
+    changed = (abs(seen - _of_trial_before(trials, seen)) > 0) & ~np.isnan(said)
+    if changed.sum() >= _FEW_CHANGES and (share := (said == seen)[changed].mean()) > 0.9:
+        warnings.warn(
+            f"{trials._source}: {share:.0%} of responses name their own row's symbol when it is "
+            "new, but each is taken as a guess of the next one. For keys pressed to a symbol, pass "
+            "--response rt; for guesses made before it, move them up a row",
+            ReadWarning,
+            stacklevel=2,
+        )
