@@ -113,6 +113,8 @@ def trial_columns(
     error = seen - before
     # Where the error is as small as rounding, no rate can be read from it.
     clear = abs(error) > 1e-5 * abs(before)
+    # Nor can one where the forecast moves on to another context.
+    clear &= not (hasattr(batch.model, "symbols") and getattr(batch.model, "order", 0) > 0)
     rate = (after - before) / np.where(clear, error, np.nan)
     return columns | {"prediction_error": error, "learning_rate": rate}
 

@@ -53,7 +53,8 @@ def simulate(
     Args:
         model: Any updater.
         design: Trials or sequences, whose observations are kept and whose responses are replaced;
-            or a world, a bandit or a `Task` to draw observations from.
+            or a world, a bandit or a `Task` to draw observations from. To keep a task's own,
+            give its `trials`.
             The default is the model's own world. Drawn trials have the hidden state in a column
             `state`.
         response: Any `Response`, or a name. The default is a report, or a choice among labels.

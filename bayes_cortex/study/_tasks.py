@@ -5,6 +5,7 @@ Each takes the trials, which may be None, and its flags. A flag that is None is 
 
 import dataclasses
 import math
+import unicodedata
 import warnings
 from typing import Any, NamedTuple
 
@@ -141,8 +142,22 @@ def _labels(trials: Trials | None, column: str, count: int | None) -> list[Any]:
             f"{trials._source}, column {column!r}: it has {len(labels)} labels, but needs "
             f"{count or f'2 to {_MOST_LABELS}'}{hint}"
         )
+    _doubt_spellings(trials, column, labels)
     _doubt_sets(trials, column, labels)
     return labels
+
+
+def _doubt_spellings(trials: Trials, column: str, labels: list[Any]) -> None:
+    first: dict[str, Any] = {}
+    for label in labels:
+        plain = unicodedata.normalize("NFKC", str(label)).casefold().rstrip(".")
+        if (other := first.setdefault(plain, label)) != label:
+            doubt = (
+                f"{other!r} and {label!r} count as two labels; if they are one, spell it one way"
+            )
+            warnings.warn(
+                f"{trials._source}, column {column!r}: {doubt}", ReadWarning, stacklevel=2
+            )
 
 
 def _doubt_sets(trials: Trials, column: str, labels: list[Any]) -> None:

@@ -52,6 +52,7 @@ def test_times_follow_the_surprise_of_labels(command):
     rows = pd.read_csv("out.csv")
     assert (rows["most_probable"] == rows["observation"].shift(-1)).mean() > 0.7
     np.testing.assert_allclose(rows["prediction_error"], 1 - np.exp(-rows["surprise"]), atol=1e-5)
+    assert rows["learning_rate"].isna().all()
     logs = 6 + 0.1 * rows["surprise"] - 0.001 * rows["trial"] + random.normal(0, 0.1, 400)
     table.assign(rt=np.exp(logs).where(table["ok"], 5000)).to_csv("in.csv", index=False)
     line = "fit in.csv --task symbols --model counts --fix leak --method mle --json"

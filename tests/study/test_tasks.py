@@ -178,6 +178,12 @@ def test_blocks_with_arms_of_their_own_are_doubted():
         bc.Task("bandit", frame)
 
 
+@pytest.mark.parametrize("other", ["RED", "red."])
+def test_two_spellings_of_a_label_are_doubted(other):
+    with pytest.warns(bc.ReadWarning, match="count as two labels"):
+        bc.Task("symbols", pd.DataFrame({"observation": ["red", "blue", other]}))
+
+
 def test_keys_pressed_to_a_symbol_are_doubted_as_guesses():
     task = bc.Task(
         "symbols", pd.DataFrame(dict.fromkeys(["observation", "response"], [*"abc"] * 20))
