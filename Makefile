@@ -48,7 +48,7 @@ pgmax:
 # So does pyhgf.
 pyhgf:
 	$(PYTHON) -m venv .venv-pyhgf
-	.venv-pyhgf/bin/pip install --quiet pyhgf==0.2.12 optax
+	.venv-pyhgf/bin/pip install --quiet pyhgf==0.2.12
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=/path/to/python")'

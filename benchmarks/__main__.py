@@ -20,6 +20,7 @@ BENCHMARKS = {
     "nuts": "speed.nuts",
     "demo": "speed.demo",
     "scale": "speed.scale",
+    "hgf": "speed.hgf",
     "foucault-nuts": "papers.foucault_nuts",
     "tree": "speed.tree",
     "pictures": "papers.pictures",
