@@ -49,6 +49,8 @@ from .study.rules._options import ReadWarning as ReadWarning
 from .tables._read import read_trials as read_trials
 
 __version__: str
+from .analysis._selection import Selection as Selection
+from .analysis._selection import select_models as select_models
 from .models.updating._gaussian import Measurement as Measurement
 from .study._task import Task as Task
 from .study.responses._joint import JointResponse as JointResponse

@@ -18,6 +18,7 @@ BENCHMARKS = {
     "invariance": "invariance",
     "recovery": "papers.recovery",
     "nuts": "speed.nuts",
+    "importance": "speed.importance",
     "demo": "speed.demo",
     "scale": "speed.scale",
     "hgf": "speed.hgf",

@@ -1,36 +1,25 @@
 """Rank fits by how well they predict blocks that they did not see."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
-from scipy.special import logsumexp
 
+from bayes_cortex.analysis import _held_out as held_out
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Gaussian
-from bayes_cortex.core._types import Key, Seed
+from bayes_cortex.core._types import Seed
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.engine._progress import progress
-from bayes_cortex.fitting import _arviz
-from bayes_cortex.fitting._diagnostics import FitWarning, of_losses
-from bayes_cortex.fitting._draws import Draws
-from bayes_cortex.fitting._job import Job
-from bayes_cortex.fitting._modes import Mode
-from bayes_cortex.fitting._problem import Problem
-from bayes_cortex.fitting._result import Fit, block_terms
-from bayes_cortex.fitting.methods import METHODS
+from bayes_cortex.fitting._diagnostics import FitWarning
+from bayes_cortex.fitting._result import Fit
 from bayes_cortex.study._study import first_output, trial_samples
 from bayes_cortex.study._trials import Trials
 from bayes_cortex.study.responses._evidence import OwnEvidence
-
-Scores = Float[np.ndarray, " blocks"]
-_MATTERS = 0.05
 
 
 @in_precision
@@ -39,6 +28,7 @@ def compare(
     *,
     method: Literal["loo", "kfold"] | None = None,
     by: Literal["subject"] | None = None,
+    hold_out: Literal["block", "subject"] = "block",
     folds: int = 5,
     seed: Seed = 0,
     progress_bar: bool = True,
@@ -47,10 +37,12 @@ def compare(
 
     Args:
         fits: Fits by name.
-        method: "loo" is PSIS-LOO over blocks, and needs NUTS. "kfold" fits each model again
-            without each fold, by its own method. The default is "loo" if all used NUTS.
+        method: "loo" reweights the draws of NUTS or of importance sampling, and is the default if
+            every fit has those. "kfold" fits each model again without each fold, by its own method.
         by: With "subject", the result has a row for each subject instead: each fit's `elpd`, and
             the name of the `best`.
+        hold_out: With "subject", how well each model predicts a new person. It needs importance
+            sampling.
         folds: The number of folds, at most one per block. Each subject's blocks are spread evenly.
         seed: A whole number or a JAX key.
         progress_bar: Whether to show progress on a terminal or in a notebook.
@@ -60,31 +52,45 @@ def compare(
         blocks. `elpd_diff` is the difference from the best, so 0 or below, and `se_diff` its
         standard error over blocks. `se_diff_subjects` takes the subject as the unit instead, and is
         the one to use for a claim about people in general. `warning` is empty, or says why the row
-        is in doubt.
+        is in doubt. If every fit used importance sampling, there are also `log_evidence`, its
+        Monte Carlo `log_evidence_error`, and the `log_bayes_factor` against the highest.
     """
     checks.one_of("method", method, "loo", "kfold", None)
     checks.one_of("by", by, "subject", None)
-    first = _check_alike(fits)
-    undrawn = [name for name, fit in fits.items() if fit.method != "nuts"]
-    method = method or ("kfold" if undrawn else "loo")
+    checks.one_of("hold_out", hold_out, "block", "subject")
+    first, key = check_alike(fits), checks.as_key(seed)
+    drawn = ("importance",) if hold_out == "subject" else ("nuts", "importance")
+    undrawn = [name for name, fit in fits.items() if fit.method not in drawn]
+    method = method or ("kfold" if undrawn and hold_out == "block" else "loo")
     if method == "loo" and undrawn:
-        raise checks.InputError(f"loo needs draws by nuts, and {undrawn[0]!r} has none; use kfold")
+        raise checks.InputError(
+            f"loo over {hold_out}s needs draws by {' or '.join(drawn)}, and {undrawn[0]!r} has "
+            f"none{'; use kfold' * (hold_out == 'block')}"
+        )
     kept = first._labels.units("block")[0]
-    require_blocks(first.trials, kept, any(fit.pooling == "none" for fit in fits.values()))
     subjects = first.trials._subject_of_block[kept]
+    if hold_out == "block":
+        require_blocks(first.trials, kept, any(fit.pooling == "none" for fit in fits.values()))
+    elif method == "kfold" or len(subjects := np.unique(subjects)) < 2:
+        raise checks.InputError("holding out subjects needs two or more, and the method loo")
 
     if method == "loo":
-        results = {name: _loo(fit) for name, fit in fits.items()}
+        with progress("Holding out", len(fits), progress_bar) as advance:
+            results = {}
+            for name, fit in fits.items():
+                results[name] = (
+                    held_out.reweighted(fit, hold_out, key) if fit._weighing else held_out.psis(fit)
+                )
+                advance(1)
     else:
         folds = min(checks.count("folds", folds, least=2), len(subjects))
         fold = np.full(len(kept), -1)
         levels = [
             np.asarray(x)[kept] for fit in fits.values() for x in fit._problem.study.levels.values()
         ]
-        fold[kept] = _deal([*levels, subjects], folds, checks.as_generator(seed))
+        fold[kept] = held_out.deal([*levels, subjects], folds, checks.as_generator(seed))
         with progress("Cross-validating", folds * len(fits), progress_bar) as advance:
-            key = checks.as_key(seed)
-            results = {name: _kfold(fit, fold, key, advance) for name, fit in fits.items()}
+            results = {name: held_out.kfold(fit, fold, key, advance) for name, fit in fits.items()}
 
     order = sorted(results, key=lambda name: -results[name][0].sum())
     for name, (_, doubt) in results.items():
@@ -95,7 +101,7 @@ def compare(
             raise checks.InputError(
                 "by='subject' needs the name 'best' for itself; rename that fit"
             )
-        labels = pd.Index(first.trials.blocks["subject"][kept], name="subject")
+        labels = pd.Index(first.trials.subjects, name="subject")[subjects]
         table = pd.DataFrame({name: results[name][0] for name in order}, labels)
         table = table.groupby("subject", sort=False, observed=True).sum()
         return pd.concat([table, table.idxmax(axis=1).rename("best")], axis=1)
@@ -116,7 +122,15 @@ def compare(
                 "warning": doubt,
             }
         )
-    return pd.DataFrame(rows, index=pd.Index(order, name="model"))
+    table = pd.DataFrame(rows, index=pd.Index(order, name="model"))
+    if not all(fit._weighing for fit in fits.values()):
+        return table
+    evidence = [fits[name].log_evidence for name in order]
+    return table.assign(
+        log_evidence=np.array(evidence),
+        log_evidence_error=[x.error for x in evidence],
+        log_bayes_factor=np.array(evidence) - max(evidence),
+    )
 
 
 def require_blocks(trials: Trials, scored: np.ndarray, unpooled: bool) -> None:
@@ -134,7 +148,7 @@ def require_blocks(trials: Trials, scored: np.ndarray, unpooled: bool) -> None:
         )
 
 
-def _check_alike(fits: Any) -> Fit:
+def check_alike(fits: Any) -> Fit:
     if (
         not isinstance(fits, Mapping)
         or not fits
@@ -186,79 +200,3 @@ def _same_measure(*fits: Fit) -> bool:
 
 def _error_of_sum(terms: np.ndarray) -> float:
     return float(np.sqrt(len(terms) * terms.var(ddof=1))) if len(terms) > 1 else np.nan
-
-
-def _loo(fit: Fit) -> tuple[Scores, str]:
-    scores, shapes, limit = _arviz.loo(fit._block_terms[..., fit._labels.units("block")[0]])
-    bad = int((~(shapes <= limit)).sum())
-    doubt = (
-        f"PSIS-LOO is unreliable for {bad} of {len(scores)} blocks (Pareto k above {limit:.2f}). "
-        "Compare by kfold instead."
-    )
-    if fit._draws and _unsound(fit._draws):
-        return scores, "The chains diverged or did not mix; see the fit's warnings."
-    return scores, doubt if bad else ""
-
-
-def _unsound(draws: Draws) -> bool:
-    flat = draws.points.reshape(*draws.points.shape[:2], -1)
-    unmixed = (_arviz.convergence(flat)["r_hat"] > 1.05).any()
-    return bool(unmixed or draws.statistics["diverging"].any())
-
-
-def _deal(
-    kinds: list[Int[np.ndarray, " blocks"]], folds: int, random: np.random.Generator
-) -> np.ndarray:
-    """Shuffle the blocks of each subject and level, and deal them out like cards."""
-    order = np.lexsort((random.random(len(kinds[0])), *kinds))
-    return np.argsort(order) % folds
-
-
-def _require_informed(fit: Fit, problem: Problem, mode: Mode, held_out: np.ndarray) -> None:
-    """Refuse to score blocks by a parameter about which the other blocks say nothing."""
-    information = np.diagonal(mode.information, axis1=1, axis2=2)
-    flat = (
-        information.sum(axis=0, keepdims=True) if fit.pooling == "partial" else information
-    ) == 0
-    for index in np.flatnonzero(flat.any(axis=0)):
-        shift = np.eye(flat.shape[1])[index] * flat
-        with np.errstate(invalid="ignore"):
-            change = abs(
-                problem.block_terms(mode.points + shift) - problem.block_terms(mode.points - shift)
-            )
-        rows = problem.row_of_block if fit.pooling == "none" else np.zeros(len(held_out), int)
-        silent = np.bincount(rows, change * ~held_out) == 0
-        for block in np.flatnonzero(held_out & silent[rows] & (change > _MATTERS)):
-            subject, label = fit.trials.blocks.iloc[block]
-            raise checks.InputError(
-                f"{fit.trials._source}: with subject {subject}, block {label} held out, the other "
-                f"blocks say nothing of {problem.space.owners[index]} there, so its score would be "
-                "that of a starting value; each level of a condition needs two blocks or more"
-            )
-
-
-def _kfold(
-    fit: Fit, fold: Int[np.ndarray, " blocks"], key: Key, advance: Callable[[int], None]
-) -> tuple[Scores, str]:
-    scores, troubled, folds = np.zeros(len(fold)), 0, fold.max() + 1
-    for index in range(folds):
-        held_out = fold == index
-        problem = eqx.tree_at(lambda p: p.weights, fit._problem, jnp.asarray(~held_out, float))
-        job = Job(fit._settings, fit._starts, jax.random.fold_in(key, index))
-        mode, draws = METHODS.load(fit.method)(problem, job)
-        _require_informed(fit, problem, mode, held_out)
-        if draws is None:
-            predicted = problem.block_terms(mode.points)
-        else:
-            terms = block_terms(problem, draws.points).reshape(-1, len(fold)).astype(float)
-            predicted = logsumexp(terms, axis=0) - np.log(len(terms))
-        if draws and fit.method == "nuts":
-            troubled += _unsound(draws)
-        elif draws and fit.method == "svi":
-            troubled += any(of_losses(draws.statistics["loss"]))
-        else:
-            troubled += not (mode.converged.all() and (mode.group or mode).converged.all())
-        scores[held_out] = predicted[held_out]
-        advance(1)
-    doubt = f"The fit did not converge cleanly in {troubled} of {folds} folds."
-    return scores[fold >= 0], doubt if troubled else ""

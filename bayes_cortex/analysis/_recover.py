@@ -48,7 +48,7 @@ class Recovery:
     def summary(self) -> pd.DataFrame:
         """For each parameter: `correlation` with the truth, `bias`, `rmse` and `coverage`.
 
-        `converged` is the share of the studies in which the optimiser did.
+        `converged` is the share of the studies in which the method did.
         """
 
         names = ["correlation", "bias", "rmse", "coverage", "converged"]
@@ -97,7 +97,7 @@ def recover(
     blocks: int = 1,
     trials: int = 100,
     hazard: Numbers = None,
-    method: str = "laplace",
+    method: str = "importance",
     level: float = 0.9,
     seed: Seed = 0,
     progress_bar: bool = True,
@@ -105,8 +105,8 @@ def recover(
     """Simulate studies with parameters drawn from the priors, and fit every model to every one.
 
     A study has one set of parameters, and all of a model's studies are fitted in one batch. The
-    model that wins a study has the highest marginal likelihood, by Laplace's approximation, which
-    under the method "search" ignores correlations between parameters.
+    model that wins a study has the highest marginal likelihood. Under another method than
+    "importance" that is Laplace's approximation, which under "search" ignores correlations.
 
     Args:
         models: One updater, or several by name.
@@ -131,6 +131,7 @@ def recover(
     shown = shown if shown.drawn else shown._replace(trials=_repeated(shown.trials, studies))
     response = response_for(response, design, shown)
     options: dict[str, Any] = {"response": response, "fixed": fixed, "method": method, "seed": seed}
+    options |= {"chains": 1} if method == "importance" else {}
 
     spaces = {
         name: space_of(
@@ -151,13 +152,17 @@ def recover(
                 with warnings.catch_warnings(action="ignore", category=FitWarning):
                     chosen = distributions(spaces[other])
                     found = fit(rival, data, chosen, pooling="none", progress_bar=False, **options)
-                evidence[other] = _laplace.log_evidence(found._problem, found._normal)
+                if weighing := found._weighing:
+                    evidence[other], sound = weighing.subjects[:, 0], ~weighing.failed
+                else:
+                    evidence[other] = _laplace.log_evidence(found._problem, found._normal)
+                    sound = found._mode.converged
                 if other == name:
                     table = found.summary(level).reset_index()
                     estimates[name] = table[["parameter", "estimate", "lower", "upper"]].assign(
                         study=table["subject"].map({x: i for i, x in enumerate(data.subjects)}),
                         true=np.concatenate([x.ravel() for x in truth.values()], dtype=float),
-                        converged=lambda x, done=found._mode.converged: done[x["study"]],
+                        converged=lambda x, done=sound: done[x["study"]],
                     )
                 advance(1)
             scores[name] = pd.DataFrame(evidence).rename_axis(index="study", columns="fitted")

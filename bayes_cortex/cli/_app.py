@@ -15,6 +15,7 @@ from bayes_cortex.cli import _options as flags
 from bayes_cortex.cli._options import (
     Answer,
     Fitting,
+    Plan,
     Setup,
     Source,
     Values,
@@ -92,11 +93,15 @@ def compare(
         listed("Model", MODELS, "Repeat for each. Default: the first four.", own=True),
     ] = None,
     score: Annotated[
-        Literal["loo", "kfold"] | None, typer.Option(help="Default: loo after nuts, else kfold.")
+        Literal["loo", "kfold"] | None,
+        typer.Option(help="Default: loo after sampling, else kfold."),
     ] = None,
     folds: Annotated[
         int | None, typer.Option(min=2, help="The folds of kfold. Default: 5.")
     ] = None,
+    hold_out: Annotated[
+        Literal["block", "subject"], typer.Option(help="What is predicted.")
+    ] = "block",
 ) -> None:
     """Fit several models, and rank them on held-out blocks.
 
@@ -104,7 +109,7 @@ def compare(
     """
     how = dataclasses.replace(how, seed=_seed(context, how.seed))
     _work("fitting").compare(
-        source, setup, model or list(USUAL), variant, answer, how, score, folds, out
+        source, setup, model or list(USUAL), variant, answer, how, score, folds, out, hold_out
     )
 
 
@@ -156,6 +161,31 @@ def audit(
 ) -> None:
     """Say how Bayesian people's reports are, for the group and for each subject."""
     _work("auditing").audit(source, setup, hazard, json, _seed(context, seed))
+
+
+@app.command()
+@grouped
+def recover(
+    context: typer.Context,
+    setup: Setup,
+    variant: Variant,
+    answer: Answer,
+    plan: Plan,
+    model: Annotated[
+        list[str] | None,
+        listed("Model", MODELS, "Repeat for each. Default: the first four.", own=True),
+    ] = None,
+    json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    out: Annotated[Path | None, typer.Option(help="A folder for the tables and figures.")] = None,
+    seed: flags.Seed = None,
+) -> None:
+    """Plan a study: simulate it, and see if its parameters and models can be told apart.
+
+    Each simulated subject has parameters drawn from the priors.
+    """
+    _work("recovering").recover(
+        setup, model or list(USUAL), variant, answer, plan, json, out, _seed(context, seed)
+    )
 
 
 @app.command()

@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 import bayes_cortex as bc
 from bayes_cortex.cli import _build
 from bayes_cortex.cli._fitting import compare
-from bayes_cortex.cli._options import Answer, Fitting, Pooling, Setup, Source, Variant
+from bayes_cortex.cli._options import Answer, Fitting, Setup, Source, Variant
 from bayes_cortex.cli._terminal import say
 from bayes_cortex.models._list import USUAL
 from bayes_cortex.tables._write import staged, write_csv
@@ -30,11 +30,11 @@ def demo(out: Path, seed: int) -> None:
         say(audit_a_column(folder, seed))
     say(f"The figure is {out / 'touches.png'}, and the table {out / 'audit.csv'}.\n")
 
-    how = Fitting("nuts", Pooling.PARTIAL, warmup=125, draws=400, seed=seed)
+    how = Fitting(seed=seed)
     say(
         f"Simulated {_SUBJECTS} subjects who overreact, with gamma near {typical}, in {file}.\n\n"
         f"$ bayes-cortex compare {file} --task coin --low {setup.low} --high {setup.high} --points "
-        f"{setup.points} --warmup {how.warmup} --draws {how.draws} --seed {seed} --out {out}\n",
+        f"{setup.points} --seed {seed} --out {out}\n",
     )
     compare(Source(file), setup, list(USUAL), Variant(), Answer(), how, None, None, out)
 

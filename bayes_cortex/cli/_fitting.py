@@ -18,6 +18,8 @@ from bayes_cortex.study._answers import column_of
 from bayes_cortex.study._trials import scored
 from bayes_cortex.tables._write import staged
 
+_SAMPLERS = ("nuts", "importance", "auto")
+
 
 def _require_outputs(inputs: list[Path], outputs: list[Path]) -> None:
     _build.refuse_to_overwrite(inputs, outputs)
@@ -58,25 +60,33 @@ def compare(
     score: Literal["loo", "kfold"] | None,
     folds: int | None,
     out: Path,
+    hold_out: Literal["block", "subject"] = "block",
 ) -> None:
     _build.require_sizes(setup, how)
-    _require_outputs([source.file], [out / file for file in _report.files_of(names)])
+    _require_outputs(
+        [source.file], [out / x for x in (*_report.files_of(names), *_report.SELECTION_FILES)]
+    )
     task = _build.load(source, setup, answer)
     trials = task.trials
-    several = Pooling.NONE if how.method == "search" else Pooling.PARTIAL
-    pooling = how.pooling or (several if trials.subjects[1:] else Pooling.COMPLETE)
-    how = dataclasses.replace(how, method=how.method or "nuts", pooling=pooling)
+    usual = Pooling.NONE if how.method == "search" else Pooling.PARTIAL
+    pooling = how.pooling or (usual if trials.subjects[1:] else Pooling.COMPLETE)
+    how = dataclasses.replace(how, method=how.method or "auto", pooling=pooling)
     entrants = _build.entrants(task, names, variant, answer, how)
     response = entrants[names[0]].response
     judged, columns = scored(trials, response)[0], [column_of(x, trials) for x in response._parts]
     for column in columns:
         judged._require(column)
     answered = judged._frame[columns].notna().any(axis=1).to_numpy()
-    require_blocks(judged, np.bincount(judged._places[0], answered) > 0, pooling is Pooling.NONE)
-    if score == "loo" and how.method != "nuts":
-        raise bc.InputError("--score loo needs --method nuts")
+    if hold_out == "block":
+        require_blocks(
+            judged, np.bincount(judged._places[0], answered) > 0, pooling is Pooling.NONE
+        )
+    if score == "loo" and how.method not in _SAMPLERS:
+        raise bc.InputError("--score loo needs --method nuts, importance or auto")
+    if hold_out == "subject" and (how.method not in _SAMPLERS[1:] or score == "kfold"):
+        raise bc.InputError("--hold-out subject needs --method importance, and no --score kfold")
     _build.doubt_settings(how)
-    if folds and how.method == "nuts" and score != "kfold":
+    if folds and how.method in _SAMPLERS and score != "kfold":
         _build.no_effect(["folds"], "without --score kfold")
 
     fits, files = {}, [source.file, *_resume.own_files(*names, *answer.response or ())]
@@ -86,11 +96,24 @@ def compare(
         afresh = partial(_build.fit, entrant, trials, how)
         fits[name] = _resume.fit_once(out, work, name, entrant[:2], afresh)
     with warnings.catch_warnings(action="ignore", category=bc.FitWarning):
-        table = bc.compare(fits, method=score, folds=folds or 5, seed=how.seed or 0)
-    _report.print_comparison(table, fits)
-    contents = _report.comparison_files(table, fits)
+        table = bc.compare(
+            fits, method=score, hold_out=hold_out, folds=folds or 5, seed=how.seed or 0
+        )
+        weighed = all(fit.method == "importance" for fit in fits.values())
+        several = (
+            weighed
+            and len(fits) > 1
+            and len(trials.subjects) > 1
+            and pooling is not Pooling.COMPLETE
+        )
+        selection = bc.select_models(fits, seed=how.seed or 0) if several else None
+    _report.print_comparison(table, fits, selection)
+    contents = _report.comparison_files(table, fits, selection)
     with staged(out) as folder:
         for file, data in contents.items():
             (folder / file).write_bytes(data)
+    for stale in set(_report.SELECTION_FILES) - set(contents):
+        if (out / stale).is_file():
+            say(f"warning: {out / stale} is not from this comparison", error=True)
     _resume.forget(out)
     say(f"\nEstimates, posteriors and figures are in {out}")

@@ -183,7 +183,7 @@ class Answer:
 @dataclass(frozen=True)
 class Fitting:
     method: Annotated[
-        str | None, listed("Fit", METHODS, "Default: map to fit, and nuts to compare.")
+        str | None, listed("Fit", METHODS, "Default: map to fit, and auto to compare.")
     ] = None
     pooling: Annotated[
         Pooling | None, option("Fit", "Default: complete to fit, and partial to compare.")
@@ -199,6 +199,26 @@ class Fitting:
     draws: Annotated[int, option("Fit", "Draws per chain.", min=4)] = 1000
     devices: Devices = None
     seed: Seed = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A study that is yet to be run."""
+
+    subjects: Annotated[
+        int, option("Design", "Simulated from each model.", "--subjects", "--studies", min=2)
+    ] = 100
+    blocks: Annotated[int, option("Design", "For each subject.", min=1)] = 1
+    trials: Annotated[int, option("Design", "In each block.", min=1)] = 100
+    hazard: Annotated[
+        float | None, option("Design", "Chance per trial of a change. Default: 0.05.")
+    ] = None
+    size: Annotated[
+        int | None, option("Design", "The number of symbols or arms. Default: 2.", min=2)
+    ] = None
+    free: Annotated[list[str] | None, option("Fit", "Recover this parameter too.")] = None
+    fix: Annotated[list[str] | None, option("Fit", "Hold this one: NAME, or NAME=VALUE.")] = None
+    method: Annotated[str | None, listed("Fit", METHODS, "Default: importance.")] = None
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:

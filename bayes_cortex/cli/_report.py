@@ -1,6 +1,7 @@
 """Print results, and write the files of a comparison."""
 
 import io
+import itertools
 import json
 import math
 import re
@@ -24,7 +25,7 @@ def warn(texts: Iterable[str], prefix: str = "") -> None:
 
 def _table(frame: pd.DataFrame, number: str) -> str:
     formats = {name: "{:.0f}".format for name in frame if name.startswith("ess_")}
-    formats |= {"r_hat": "{:.3f}".format}
+    formats |= {"r_hat": "{:.3f}".format, "pareto_k": "{:.2f}".format}
     text = frame.to_string(index=False, float_format=number.format, formatters=formats, na_rep="")
     return str(text)
 
@@ -56,8 +57,12 @@ def print_fit(fit: bc.Fit, task: bc.Task) -> None:
     if "subject" in table:
         table["subject"] = table["subject"].fillna("")
     say(f"{fit.trials}, fitted by {fit.method} with pooling {fit.pooling}; 95 % intervals")
-    say(_table(table, "{:.5g}"))
+    say(_table(table.dropna(axis=1, how="all"), "{:.5g}"))
     say(f"log-likelihood {fit.log_likelihood:.2f}")
+    if fit._weighing:
+        say(f"log evidence {fit.log_evidence!r}")
+    if fit._reason:
+        say(f"The method {fit.method} was chosen because {fit._reason}.")
     if len(fit.contrasts()):
         say(
             "\nContrasts, on the unconstrained scale\n"
@@ -95,13 +100,30 @@ def print_json(fit: bc.Fit, task: bc.Task) -> None:
         "contrasts": fit.contrasts().reset_index().to_dict("records"),
         "task": task.settings,
         "priors": _priors(fit),
+        "method": fit.method,
         "warnings": fit.warnings,
     }
+    evidence = fit.log_evidence if fit._weighing else None
+    report["log_evidence"] = None if evidence is None else float(evidence)
+    if evidence is not None:
+        report["log_evidence_error"] = evidence.error
+        report["log_evidence_subjects"] = evidence.subjects.to_dict("index")
     print_object(report)
 
 
-def print_comparison(table: pd.DataFrame, fits: Mapping[str, bc.Fit]) -> None:
-    shown = table.drop(columns=["method", "warning"]).dropna(axis=1).reset_index()
+def print_comparison(
+    table: pd.DataFrame, fits: Mapping[str, bc.Fit], selection: bc.Selection | None
+) -> None:
+    shown = (
+        table.drop(columns=["method", "warning", "log_evidence_error"], errors="ignore")
+        .dropna(axis=1)
+        .reset_index()
+    )
+    for (method, reason), names in itertools.groupby(
+        fits, lambda x: (fits[x].method, fits[x]._reason)
+    ):
+        if reason:
+            say(f"{', '.join(names)}: fitted by {method}, because {reason}.")
     say(f"Held-out log-likelihood (elpd) by {table['method'].iloc[0]}, best first\n")
     say(_table(shown, "{:.1f}") + "\n")
     for name in table.index:
@@ -114,6 +136,8 @@ def print_comparison(table: pd.DataFrame, fits: Mapping[str, bc.Fit]) -> None:
         gap, error = -table.loc[second, "elpd_diff"], table.loc[second].filter(like="se_diff").max()
         verdict = "predicts better than" if gap > _CLEAR_ERRORS * error else "cannot be told from"
         say(f"\n{best} {verdict} {second}: ahead by {gap:.1f}, standard error {error:.1f}.")
+    if selection is not None:
+        say(f"\nIf people differ in the model that they follow\n\n{selection}")
     for name, fit in fits.items():
         warn(filter(None, [*fit.warnings, table.loc[name, "warning"]]), f"{name}: ")
 
@@ -127,6 +151,9 @@ def _posterior_files(names: Iterable[str]) -> dict[str, str]:
             stem += "_"
         files[name] = f"{stem}.nc"
     return files
+
+
+SELECTION_FILES = ("selection.csv", "subjects.csv", "selection.png")
 
 
 def files_of(names: Iterable[str]) -> list[str]:
@@ -145,12 +172,14 @@ def _netcdf(fit: bc.Fit) -> bytes:
     return buffer.getvalue()
 
 
-def _png(figure: Any) -> bytes:
+def png(figure: Any) -> bytes:
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=130)
     return buffer.getvalue()
 
 
-def comparison_files(table: pd.DataFrame, fits: Mapping[str, bc.Fit]) -> dict[str, bytes]:
+def comparison_files(
+    table: pd.DataFrame, fits: Mapping[str, bc.Fit], selection: bc.Selection | None
+) -> dict[str, bytes]:
     """Each file's name and bytes. They are made in memory, as HDF5 can crash on a full disk."""
     from matplotlib.figure import Figure
 
@@ -161,12 +190,18 @@ def comparison_files(table: pd.DataFrame, fits: Mapping[str, bc.Fit]) -> dict[st
 
     figure = Figure((9, 3.8), layout="constrained")
     bc.plot.responses(fits, ax=figure.add_subplot())
-    files["beliefs.png"] = _png(figure)
+    files["beliefs.png"] = png(figure)
     figure = Figure((3.4 * len(fits), 3.6), layout="constrained")
     for index, (name, fit) in enumerate(fits.items(), 1):
         bc.plot.parameter(fit, ax=figure.add_subplot(1, len(fits), index)).set_title(name)
-    files["parameters.png"] = _png(figure)
+    files["parameters.png"] = png(figure)
     figure = Figure((6.4, 3.4), layout="constrained")
     bc.plot.comparison(table, ax=figure.add_subplot())
-    files["comparison.png"] = _png(figure)
+    files["comparison.png"] = png(figure)
+    if selection is not None:
+        files["selection.csv"] = as_csv(selection.models.reset_index())
+        files["subjects.csv"] = as_csv(selection.subjects.assign(best=selection.best).reset_index())
+        figure = Figure((8.5, 3.6), layout="constrained")
+        bc.plot.selection(selection, ax=figure.add_subplot())
+        files["selection.png"] = png(figure)
     return files

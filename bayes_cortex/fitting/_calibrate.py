@@ -96,9 +96,14 @@ def calibrated(problem: Problem, start: np.ndarray) -> tuple[Space, np.ndarray]:
         else prior
         for name, prior in zip(space.names, space.priors, strict=True)
     )
-    return dataclasses.replace(space, priors=priors).rescaled(origin, unit), (
-        centre - origin
-    ) / unit
+    space = dataclasses.replace(space, priors=priors)
+
+    def cost(raw: np.ndarray) -> float:
+        return misfit(raw) / problem.rows - float(space.log_prior(jnp.asarray(raw), False))
+
+    # The walks know nothing of a prior that the user gave, which may rule their end out.
+    best = start if cost(start) < cost(centre) - 2 * space.size else centre
+    return space.rescaled(origin, unit), (best - origin) / unit
 
 
 def _scale_of_priors(space: Space) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bayes_cortex.fitting._draws import Draws
+from bayes_cortex.fitting._draws import MOST_PARAMETERS, Draws, Weighing
 from bayes_cortex.fitting._labels import Labels, some
 from bayes_cortex.fitting._modes import Mode
 
@@ -32,7 +32,7 @@ def of_mode(mode: Mode, labels: Labels) -> Iterator[str]:
         yield "The group's parameters did not converge. Use the method nuts."
 
 
-def of_information(mode: Mode, labels: Labels) -> Iterator[str]:
+def of_information(mode: Mode, labels: Labels, sampled: bool = False) -> Iterator[str]:
     """Name the parameters in which the likelihood is flat."""
     problem, information = labels.problem, mode.information
     if problem.pooling == "partial":
@@ -46,11 +46,13 @@ def of_information(mode: Mode, labels: Labels) -> Iterator[str]:
         rows = np.asarray(flat[:, np.equal(problem.space.owners, name)].any(axis=1))
         if rows.any():
             whom = "" if problem.pooling == "partial" else labels.whom(rows)
-            yield (
-                f"The data do not identify {name}{whom}: the likelihood is flat in it, or is "
-                "highest at the edge of its range. A hard threshold needs a temperature above 0, "
-                "or the method search."
+            why = (
+                "has far-apart peaks. Look at the draws, and not only at their mean."
+                if sampled
+                else "is highest at the edge of its range. A hard threshold needs a temperature "
+                "above 0, or the method importance."
             )
+            yield f"The data do not identify {name}{whom}: the likelihood is flat in it, or {why}"
 
 
 def of_draws(draws: Draws, summary: pd.DataFrame) -> Iterator[str]:
@@ -71,6 +73,40 @@ def of_draws(draws: Draws, summary: pd.DataFrame) -> Iterator[str]:
         yield (
             f"There are fewer than {_EFFECTIVE_DRAWS} effective draws of {some(names[bad])}, "
             "so the intervals are rough. Take more draws."
+        )
+
+
+def of_weighing(weighing: Weighing, labels: Labels) -> Iterator[str]:
+    sizes, failed, size = weighing.rows[:, 0], weighing.failed, labels.problem.space.size
+    remedy = (
+        f"There are {size} parameters, which is many for this method: use nuts, or fix some."
+        if size > MOST_PARAMETERS
+        else "The posterior may have far-apart modes, or narrow plateaus. Take more draws or use "
+        "tighter priors; for a smooth model, use nuts."
+    )
+    if failed.any():
+        yield (
+            f"Importance sampling failed{labels.whom(failed)} (effective size down to "
+            f"{sizes[failed].min():.0f}, Pareto k up to {weighing.rows[failed, 1].max():.2f}), so "
+            f"the intervals and the evidence may be wrong. {remedy}"
+        )
+    if weighing.group is not None and weighing.group_failed:
+        yield (
+            f"Importance sampling failed for the group (effective size {weighing.group[0]:.0f}, "
+            f"Pareto k {weighing.group[1]:.2f}, error of its log-likelihood {weighing.noise:.2f}), "
+            f"so the intervals and the evidence may be wrong. {remedy}"
+        )
+    rough = ~failed & (sizes < _EFFECTIVE_DRAWS)
+    group = (
+        weighing.group is not None
+        and not weighing.group_failed
+        and weighing.group[0] < _EFFECTIVE_DRAWS
+    )
+    if rough.any() or group:
+        whom = labels.whom(rough) if rough.any() else " for the group"
+        yield (
+            f"The effective size is below {_EFFECTIVE_DRAWS}{whom}, so the intervals are rough. "
+            "Take more draws."
         )
 
 

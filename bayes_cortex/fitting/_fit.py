@@ -36,6 +36,8 @@ from bayes_cortex.study._study import first_output
 from bayes_cortex.study._trials import Trials, scored
 from bayes_cortex.study.responses._response import Response
 
+_WITHOUT_SLOPES = ("search", "importance", "auto")
+
 
 @in_precision
 def fit(
@@ -78,8 +80,9 @@ def fit(
         formula: Such as "gamma ~ age + drug", or several. The parameter's unconstrained form is
             linear in those columns, which may differ by subject, block or trial. See
             `Fit.contrasts`.
-        method: "mle" or "map", the maximum of the likelihood or of the posterior; "laplace", "svi"
-            or "nuts", which give draws; or "search", the posterior's maximum without derivatives.
+        method: "mle" or "map", the maximum of the likelihood or of the posterior; "laplace",
+            "svi", "nuts" or "importance", which give draws; "auto", which picks one of the last
+            two; or "search", the posterior's maximum. That and "importance" need no derivatives.
         pooling: One set of parameters for all subjects, an independent set for each, or a set for
             each that is normal around the group's on the unconstrained scale. Under "partial", a
             prior in `free` is that of the group's value.
@@ -87,8 +90,10 @@ def fit(
             in the data's units for a real number. A mapping gives a prior by name.
         starts: How many starting points the optimiser tries. SVI and NUTS begin at the best
             maximum.
-        chains: NUTS only, as are `warmup` and `target_accept`.
-        draws: For each chain. Laplace and SVI have one.
+        chains: Of NUTS. Importance sampling deals its draws into as many.
+        warmup: NUTS only, as is `target_accept`.
+        draws: For each chain. Laplace and SVI have one. Above 1,000, importance sampling takes more
+            points in proportion.
         steps: SVI only, as is `batch_size`, the subjects in a step, by default all.
         devices: As in `run_batch`. The blocks are split over them; for NUTS the chains are, if
             there are as many. Under `jax.distributed`, each process passes its own part of the
@@ -118,7 +123,9 @@ def fit(
         raise checks.InputError(
             f"{trials._source}: the column {column_of(study.response._parts[0], trials)!r} is empty"
         )
-    problem, start = problem_of(study, free, fixed, pooling, spread, smooth=method != "search")
+    problem, start = problem_of(
+        study, free, fixed, pooling, spread, smooth=method not in _WITHOUT_SLOPES
+    )
     _require_room(problem, how)
 
     points = scatter(start, problem.rows, checks.count("starts", starts), checks.as_generator(seed))
@@ -131,7 +138,11 @@ def fit(
             f"{trials._source}: the likelihood of subject {subject}, block {block} is zero or "
             "undefined at every start; check its responses, and the model's starting values"
         ) from None
-    result = Fit(trials, how, problem, points, *found)
+    method, reason = found.choice or (method, "")
+    problem = dataclasses.replace(problem, smooth=method not in _WITHOUT_SLOPES)
+    result = Fit(
+        trials, how._replace(method=method), problem, points, found.mode, found.draws, reason
+    )
     _require_allowed(result)
     for text in result.warnings:
         warnings.warn(text, FitWarning, stacklevel=3)
@@ -139,7 +150,10 @@ def fit(
 
 
 def _require_room(problem: Problem, how: Settings) -> None:
-    study, draws = problem.study, {"nuts": how.chains * (how.warmup + how.draws)}
+    study, draws = (
+        problem.study,
+        dict.fromkeys(("nuts", "importance", "auto"), how.chains * (how.warmup + how.draws)),
+    )
     count = draws.get(how.method, 1 if how.method in ("mle", "map", "search") else how.draws)
     output = limits.bytes_of(eqx.filter_eval_shape(first_output, study))
     each = 24 * problem.rows * problem.space.size + 8 * len(study.subject)

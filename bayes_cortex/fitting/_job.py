@@ -16,8 +16,11 @@ from bayes_cortex.fitting._problem import Problem
 
 
 class Found(NamedTuple):
+    """`choice` is the method that another one chose, and why."""
+
     mode: Mode
     draws: Draws | None = None
+    choice: tuple[str, str] | None = None
 
 
 class Job(NamedTuple):

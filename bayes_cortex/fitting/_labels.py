@@ -54,6 +54,9 @@ class Labels(NamedTuple):
         head = pd.DataFrame({"parameter": names, "subject": pd.Series(subjects, dtype=object)})
         return head.join(pd.DataFrame(values, dtype=float))
 
+    def by_subject(self, values: np.ndarray, columns: list[str]) -> pd.DataFrame:
+        return pd.DataFrame(values, pd.Index(self.trials.subjects, name="subject"), columns)
+
     def nested(self, name: str, value: Any) -> Any:
         """Plain numbers, in a dict for each labelled axis. Levels without a value are left out."""
 

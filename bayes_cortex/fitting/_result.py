@@ -19,7 +19,8 @@ from bayes_cortex.core._contract import Updater
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.fitting import _diagnostics, _export, _summary
 from bayes_cortex.fitting._contrasts import doubt_pooling
-from bayes_cortex.fitting._draws import Draws, Settings
+from bayes_cortex.fitting._draws import Draws, Settings, Weighing
+from bayes_cortex.fitting._evidence import LogEvidence
 from bayes_cortex.fitting._labels import Labels
 from bayes_cortex.fitting._modes import Mode, find_mode
 from bayes_cortex.fitting._priors import distributions
@@ -49,6 +50,7 @@ class Fit:
     _starts: Float[np.ndarray, "starts rows size"]
     _mode: Mode
     _draws: Draws | None
+    _reason: str = ""
 
     @property
     def _float64(self) -> bool:
@@ -56,6 +58,7 @@ class Fit:
 
     @property
     def method(self) -> str:
+        """The one that was used, which "auto" never is."""
         return self._settings.method
 
     @property
@@ -91,6 +94,24 @@ class Fit:
         population = self._problem.population
         spaces = population.spaces if population else [self._problem.space]
         return {name: x for space in spaces for name, x in distributions(space).items()}
+
+    @property
+    def log_evidence(self) -> LogEvidence:
+        """The log marginal likelihood, from the method "importance". It depends on the priors."""
+        if (weighing := self._weighing) is None:
+            raise checks.InputError(
+                f"the evidence needs method='importance', and this fit used {self.method!r}"
+            )
+        found = LogEvidence(weighing.evidence[0])
+        found.error = float(weighing.evidence[1])
+        found.subjects = self._labels.by_subject(
+            weighing.subjects, ["log_evidence", "error", "pareto_k"]
+        )
+        return found
+
+    @property
+    def _weighing(self) -> Weighing | None:
+        return self._draws.weighing if self._draws else None
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -131,11 +152,13 @@ class Fit:
         """Each reason not to trust this fit, as a sentence."""
         if self._draws and self.method == "nuts":
             found = [*_diagnostics.of_draws(self._draws, self._table)]
+        elif self._weighing:
+            found = [*_diagnostics.of_weighing(self._weighing, self._labels)]
         elif self._draws and self.method == "svi":
             found = [*_diagnostics.of_losses(self._draws.statistics["loss"])]
         else:
             found = [*_diagnostics.of_mode(self._mode, self._labels)]
-        found += _diagnostics.of_information(self._mode, self._labels)
+        found += _diagnostics.of_information(self._mode, self._labels, self._weighing is not None)
         study = self._problem.study
         found += doubt_pooling(study, self.pooling)
         if isinstance(study.response, GaussianReport) and study.response.rho is None:
@@ -147,7 +170,9 @@ class Fit:
         """One row per parameter and subject: `estimate`, `sd`, and an interval at `level`.
 
         Draws give equal-tailed credible intervals, and NUTS adds `r_hat`, `ess_bulk` and
-        `ess_tail`. Point estimates get Wald intervals from the curvature at the maximum.
+        `ess_tail`. Importance sampling fills `ess_bulk` with the effective size of the subject's or
+        the group's weights, and adds their `pareto_k`. Point estimates
+        get Wald intervals from the curvature at the maximum.
         """
         if not 0 < level < 1:
             raise checks.InputError(f"level is {level}, but must lie between 0 and 1")
@@ -228,6 +253,10 @@ class Fit:
             f"pooling {self.pooling!r} to {self.trials}; log-likelihood {self.log_likelihood:.1f}"
         )
         body = table.to_string(max_rows=12, float_format="{:.4g}".format)
+        body += f"\nlog evidence {self.log_evidence!r}" if self._weighing else ""
+        body += (
+            f"\nThe method {self.method} was chosen because {self._reason}." if self._reason else ""
+        )
         return "\n".join([head, body, *(f"Warning: {text}" for text in self.warnings)])
 
     @property
@@ -246,7 +275,10 @@ class Fit:
     def _summarise(self, level: float) -> pd.DataFrame:
         if self._draws is None:
             return self._labels.table(_summary.of_mode(self._problem, self._mode, level))
-        return self._labels.table(_summary.of_draws(self.draws, level, self.method == "nuts"))
+        statistics = _summary.of_draws(self.draws, level, self.method == "nuts")
+        if self._weighing:
+            statistics = _summary.with_weighing(statistics, self._weighing, self._labels)
+        return self._labels.table(statistics)
 
     def _estimate(self, suffix: str = "") -> dict[str, Any]:
         names = self._problem.space.names
@@ -291,7 +323,7 @@ class Fit:
     @cached_property
     @in_precision
     def _block_terms(self) -> Float[np.ndarray, "chains draws blocks"]:
-        return block_terms(self._problem, self._points)
+        return self._weighing.terms if self._weighing else block_terms(self._problem, self._points)
 
 
 def block_terms(problem: Problem, points: np.ndarray) -> Float[np.ndarray, "chains draws blocks"]:

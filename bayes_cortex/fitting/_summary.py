@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 from scipy.special import ndtri
 
 from bayes_cortex.fitting import _arviz
+from bayes_cortex.fitting._draws import Weighing
+from bayes_cortex.fitting._labels import Labels
 from bayes_cortex.fitting._modes import Mode
 from bayes_cortex.fitting._population import Population
 from bayes_cortex.fitting._problem import Problem
@@ -50,6 +52,30 @@ def of_draws(draws: dict[str, np.ndarray], level: float, chains: bool) -> Statis
         }
         for (name, own), end in zip(draws.items(), ends, strict=True)
     }
+
+
+def with_weighing(statistics: Statistics, weighing: Weighing, labels: Labels) -> Statistics:
+    """There are no chains, so the columns that compare them are empty."""
+    found = {}
+    for name, columns in statistics.items():
+        health = (
+            weighing.rows if weighing.group is None or labels.is_own(name) else weighing.group[None]
+        )
+        shape = columns["estimate"].shape
+        size, k = (
+            np.broadcast_to(
+                health[:, i].reshape(-1, *[1] * len(shape[1:])).squeeze(0 if not shape else ()),
+                shape,
+            )
+            for i in (0, 1)
+        )
+        found[name] = columns | {
+            "ess_bulk": size,
+            "ess_tail": np.nan * size,
+            "r_hat": np.nan * size,
+            "pareto_k": k,
+        }
+    return found
 
 
 def of_mode(problem: Problem, mode: Mode, level: float) -> Statistics:

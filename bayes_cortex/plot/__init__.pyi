@@ -10,6 +10,7 @@ from ._fits import responses as responses
 from ._hierarchy import groups as groups
 from ._hierarchy import hierarchy as hierarchy
 from ._hierarchy import microcircuit as microcircuit
+from ._selection import selection as selection
 from ._traces import beliefs as beliefs
 from ._traces import raster as raster
 from ._traces import states as states

@@ -67,6 +67,8 @@ FROM_FORMAT_1: dict[str, Callable[[Fields], Fields]] = {
     "inference.GaussianReport": _with(gain=None, offset=None, df=None, stay=None, _edge=None),
     "inference.SoftmaxChoice": _with(bias=None, bonus=None),
     "inference.Predictive": _with(column="response"),
+    "inference.Draws": _with(weighing=None),
+    "inference.Fit": _with(_reason=""),
     "inference.Problem": _problem,
     "inference.Space": _space,
     "inference.Study": _with(spans=(), lengths=(), is_binary=True, designs={}, reads_before=False),

@@ -1,47 +1,78 @@
-"""Seven models on two studies of people, ranked on held-out blocks.
+"""The models on five studies of people, ranked on held-out blocks.
 
-Data: Foucault and Meyniel (2024), and Tavoni, Doi, Pizzica, Balasubramanian and Gold (2022). Each
-model is built as the command line builds it, partially pooled, and scored at its posterior maximum
-in 5 folds. Correlated errors are AR(1) in reports, and a tendency to repeat in choices.
+Data: Foucault and Meyniel (2024), on probabilities and on positions; Tavoni, Doi, Pizzica,
+Balasubramanian and Gold (2022); hBayesDM (Ahn, Haines and Zhang 2017); and
+audachang/asrt_ana_demo2025july. Each model is built from the study's task as the command line
+builds it, and all share one response. Posteriors are partially pooled, by importance sampling.
 """
 
-import itertools
 import time
 import warnings
 from functools import partial
+from typing import NamedTuple
 
 import bayes_cortex as bc
 from bayes_cortex.cli import _build
-from bayes_cortex.cli._options import Fitting, Pooling, Setup, Source
-from bayes_cortex.models._list import MODELS
+from bayes_cortex.cli._options import Answer, Fitting, Pooling, Setup, Source, Variant
 from benchmarks.measure import Figures, data_file, workers
 
+PAPERS = ("overreaction", "bayes", "surprise-reset", "delta", "bcpnn", "node")
+
+
+class Study(NamedTuple):
+    """`rivals` join the papers' models. Errors are AR(1) in reports, and choices are sticky."""
+
+    file: str
+    setup: Setup
+    rivals: tuple[str, ...]
+    answer: Answer = Answer(autocorrelated=True)
+    variant: Variant = Variant()
+    formula: list[str] | None = None
+
+
 STUDIES = {
-    "foucault": ("foucault-2024.csv", Setup("coin", 0.1, 0.9)),
-    "tavoni": ("tavoni-2022.csv", Setup("urn", validity="p_match")),
+    "reversal": Study(
+        "hbayesdm-reversal.csv", Setup("bandit"), ("rescorla-wagner", "kalman", "hgf")
+    ),
+    "asrt": Study(
+        "chang-asrt.csv",
+        Setup("symbols", min_rt=0.1, rt_where=["correct=1"]),
+        ("counts",),
+        Answer(),
+        Variant(order=2),
+        ["rt ~ trial"],
+    ),
+    "foucault": Study("foucault-2024.csv", Setup("coin", 0.1, 0.9), ("filter", "hgf")),
+    "tavoni": Study("tavoni-2022.csv", Setup("urn", validity="p_match"), ("filter", "grether")),
+    "magnitude": Study(
+        "foucault-2024-magnitude.csv",
+        Setup("gaussian", 0, 1, 40, noise=str(1 / 30)),
+        ("kalman", "reduced-bayes"),
+    ),
 }
 
 
-def _rank(seed: int, job: tuple[str, bool]) -> Figures:
+def rank(seed: int, label: str) -> Figures:
     warnings.simplefilter("ignore", bc.FitWarning)
-    (file, setup), label = STUDIES[job[0]], f"{job[0]}_{'correlated' if job[1] else 'independent'}"
-    trials, brief = _build.load(Source(data_file(file)), setup)
-    how = Fitting("map", Pooling.PARTIAL, autocorrelated=job[1], starts=2, seed=seed)
-    fits = {x: _build.fit(_build.updater(x, brief, setup), trials, how) for x in MODELS}
-    figures = {}
+    study, start = STUDIES[label], time.process_time()
+    task = _build.load(Source(data_file(study.file)), study.setup, study.answer)
+    how = Fitting("importance", Pooling.PARTIAL, formula=study.formula, seed=seed)
+    entrants = _build.entrants(task, [*PAPERS, *study.rivals], study.variant, study.answer, how)
+    fits = {name: _build.fit(x, task.trials, how) for name, x in entrants.items()}
+    figures = {f"{label}_seconds": time.process_time() - start}
     for name, row in bc.compare(fits, seed=seed).drop(columns=["method", "se"]).iterrows():
         summary = fits[name].summary()
         groups = summary[summary.index.str.endswith("_group")]["estimate"].to_dict()
-        own = row.to_dict() | groups | {"fit_warnings": len(fits[name].warnings)}
+        failed = any("sampling failed" in text for text in fits[name].warnings)
+        own = row.to_dict() | groups | {"parameters": len(groups), "sampling_failed": failed}
         figures |= {f"{label}_{name}_{key}": value for key, value in own.items()}
-    return figures
+    return figures | {f"{label}_seconds_with_scores": time.process_time() - start}
 
 
 def measure(seed: int) -> Figures:
-    for file, _ in STUDIES.values():
-        data_file(file)
-    start, figures = time.perf_counter(), {}
+    for study in STUDIES.values():
+        data_file(study.file)
     with workers() as pool:
-        for part in pool.map(partial(_rank, seed), itertools.product(STUDIES, (True, False))):
-            figures |= part
-    return figures | {"seconds": time.perf_counter() - start}
+        return {
+            key: x for part in pool.map(partial(rank, seed), STUDIES) for key, x in part.items()
+        }

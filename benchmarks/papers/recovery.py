@@ -1,16 +1,16 @@
-"""Parameter recovery in each of the six families, and which models can be told apart.
+"""Parameter recovery for each family, rival and response, and which models can be told apart.
 
-Every study has parameters drawn from the priors, reports with noise of 0.05, and a fit by Laplace's
-method. `coverage` is over all families; each family's own is beside it.
+Every study has parameters drawn from the priors, and a fit by importance sampling. Reports have
+noise of 0.05 unless it is fitted. `coverage` is over all parameters; each one's own is beside it.
 """
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
 
 import bayes_cortex as bc
+from bayes_cortex.core._parameters import parameters_of
 from benchmarks.measure import Figures, workers
 
 WORLD, RATE = bc.tasks.coin(0.1, 0.9, 20), dist.Beta(2, 8)
@@ -28,6 +28,65 @@ RIVALS = TRACKERS | {
     "bayes": (bc.Bayes(WORLD, 0.2), {"hazard": RATE}),
     "reset": (bc.SurpriseReset(WORLD, 1.0, 0.25), {"threshold": dist.LogNormal(0.2, 0.3)}),
     "delta": (bc.DeltaRule(0.2), {"rate": RATE}),
+}
+COINS, URNS = bc.Task("coin", low=0.1, high=0.9, points=20), bc.Task("urn", validity=0.7)
+NUMBERS = bc.Task("gaussian", noise=0.05, low=0, high=1)
+SYMBOLS, BANDIT = bc.Task("symbols", size=4), bc.Task("bandit", size=2)
+SHARE, WEIGHT, BETA = dist.Beta(2, 3), dist.LogNormal(0, 0.4), dist.LogNormal(1.5, 0.6)
+REPORT, DELTA = bc.GaussianReport(0.05), COINS.model("delta", rate=0.3)
+# A task, a model, a response, and the priors. Other parameters are held.
+OTHERS: dict[str, tuple[bc.Task, Any, Any, dict[str, Any]]] = {
+    "kalman": (NUMBERS, NUMBERS.model("kalman"), REPORT, {"drift": dist.LogNormal(-3.5, 0.7)}),
+    "reduced-bayes": (NUMBERS, NUMBERS.model("reduced-bayes"), REPORT, {"hazard": SHARE}),
+    "counts": (COINS, COINS.model("counts"), REPORT, {"leak": RATE}),
+    "hgf": (COINS, COINS.model("hgf", levels=2), REPORT, {"volatility_2": dist.Normal(-3, 1)}),
+    "grether": (
+        URNS,
+        URNS.model("grether"),
+        REPORT,
+        {"prior_weight": dist.Uniform(0.2, 1), "evidence_weight": WEIGHT},
+    ),
+    "rescorla-wagner": (
+        BANDIT,
+        BANDIT.model("rescorla-wagner"),
+        BANDIT.response(),
+        {"rate": dist.Beta(1, 3), "beta": BETA},
+    ),
+    "report": (
+        COINS,
+        DELTA,
+        COINS.response(gain=True, autocorrelated=True),
+        {"gain": dist.Normal(1, 0.2), "offset": dist.Normal(0, 0.1), "rho": SHARE},
+    ),
+    "slider": (
+        COINS,
+        DELTA,
+        COINS.response(log_odds=True, stay=True),
+        {"sigma": dist.LogNormal(-1, 0.4), "stay": SHARE},
+    ),
+    "student": (COINS, DELTA, bc.GaussianReport(0.05, df=4.0), {"df": dist.LogNormal(1.2, 0.5)}),
+    "choice": (
+        COINS,
+        DELTA,
+        bc.SoftmaxChoice(8.0, lapse=0.1, stickiness=0.0, bias=0.0),
+        {"lapse": dist.Beta(1, 6), "stickiness": dist.Normal(), "bias": dist.Normal()},
+    ),
+    "bonus": (
+        BANDIT,
+        BANDIT.model("kalman"),
+        bc.SoftmaxChoice(4.0, bonus=0.0),
+        {"bonus": dist.Normal()},
+    ),
+    "rt": (
+        SYMBOLS,
+        SYMBOLS.model("counts"),
+        SYMBOLS.response("rt"),
+        {
+            "rt_intercept": dist.Normal(-1, 0.3),
+            "rt_slope": dist.Normal(0.1, 0.1),
+            "rt_sigma": dist.LogNormal(-1.5, 0.3),
+        },
+    ),
 }
 
 
@@ -52,6 +111,23 @@ def _sequence(seed: int) -> tuple[Any, Any, Any, Any]:
     return model, {"temperature": dist.LogNormal(0.5, 0.4)}, shown, "bursting"
 
 
+def _contrast(seed: int, studies: int) -> Figures:
+    """Each study has two blocks without a drug, and two with it."""
+    random, shape = np.random.default_rng(seed), {"subjects": studies, "blocks": 4, "trials": 50}
+    table = bc.simulate(DELTA, COINS, hazard=0.05, seed=seed, **shape).to_frame()
+    table, truth = table.assign(drug=table["block"] % 2), random.normal(0, 0.5, studies)
+    options = {"response": REPORT, "formula": "rate ~ drug", "seed": seed + 1}
+    values = {"rate": random.beta(2, 8, studies), "rate:drug": truth}
+    trials = bc.simulate(DELTA, table, parameters=values, **options)
+    free = {"rate": RATE, "rate:drug": dist.Normal(0, 0.5)}
+    fit = bc.fit(DELTA, trials, free, fixed="sigma", method="importance", pooling="none", **options)
+    found = fit.summary(0.9).loc["rate:drug"]
+    return {
+        "correlation_contrast": np.corrcoef(truth, found["estimate"])[0, 1],
+        "coverage_contrast": np.mean((found["lower"] <= truth) & (truth <= found["upper"])),
+    }
+
+
 def _recover(seed: int, studies: int, family: str) -> Figures:
     options = {"fixed": "sigma", "studies": studies, "seed": seed, "progress_bar": False}
     if family == "confusion":
@@ -59,6 +135,15 @@ def _recover(seed: int, studies: int, family: str) -> Figures:
         options |= {"studies": studies // 2, "response": bc.GaussianReport(0.05)}
         table = bc.recover(models, free=free, **COIN, **options).confusion
         return {f"confusion_{a}_as_{b}": share for (a, b), share in table.stack().items()}
+    if family == "contrast":
+        return _contrast(seed, studies)
+    if family in OTHERS:
+        task, model, response, free = OTHERS[family]
+        options["fixed"] = set(parameters_of(response)) - set(free)
+        design = {"blocks": 4, "trials": 100, "hazard": 0.05, "response": response}
+        table = bc.recover(model, task, free, **design, **options).summary().droplevel("model")
+        pairs = table[["correlation", "coverage"]].stack().items()
+        return {f"{kind}_{family}_{name}": value for (name, kind), value in pairs}
     if family in TRACKERS:
         (model, free), design, read = TRACKERS[family], COIN, "belief"
     else:
@@ -70,11 +155,13 @@ def _recover(seed: int, studies: int, family: str) -> Figures:
 
 
 def measure(seed: int, runs: int = 200) -> Figures:
-    families, figures = ["column", "sequence", *TRACKERS], {}
+    cases, figures = ["confusion", "column", "sequence", *TRACKERS, *OTHERS, "contrast"], {}
     with workers() as pool:
-        for part in pool.map(partial(_recover, seed, runs), ["confusion", *families]):
+        seeds = [len(cases) * seed + at for at in range(len(cases))]
+        for part in pool.map(_recover, seeds, [runs] * len(cases), cases):
             figures |= part
-    return {
-        "min_correlation": min(figures[f"correlation_{name}"] for name in families),
-        "coverage": np.mean([figures[f"coverage_{name}"] for name in families]),
-    } | figures
+    correlations, coverages = (
+        [x for name, x in figures.items() if name.startswith(kind)]
+        for kind in ("correlation", "coverage")
+    )
+    return {"min_correlation": min(correlations), "coverage": np.mean(coverages)} | figures

@@ -72,7 +72,9 @@ def test_compare_writes_its_folder(command):
     assert {path.name for path in Path("results").iterdir()} == {
         *("comparison.csv", "estimates.csv", "delta.nc", "overreaction.nc"),
         *("beliefs.png", "parameters.png", "comparison.png"),
+        *("selection.csv", "subjects.csv", "selection.png"),
     }
+    assert {"r_hat", "ess_bulk", "ess_tail"} <= set(pd.read_csv("results/estimates.csv"))
     with xarray.open_dataset("results/delta.nc", group="posterior") as posterior:
         assert posterior["rate"].shape == (4, 50, 2)
 

@@ -104,3 +104,14 @@ def test_a_fit_is_not_run_without_its_noise_column_or_with_another_response(comm
     assert "pass --noise COLUMN" in command("run in.csv --load fit --out out.csv")[2]
     status, _, err = command("run in.csv --load fit --noise sd --response rt --out out.csv")
     assert (status, "not the one that was fitted" in err) == (0, True)
+
+
+def test_recover_plans_a_study(command):
+    line = (
+        "recover --task coin --points 10 --model delta --model bayes --subjects 20 --fix sigma=0.05"
+    )
+    report = json.loads(command(f"{line} --json --out plan")[1])
+    assert [x["parameter"] for x in report["summary"]] == ["rate", "hazard"]
+    assert min(x["correlation"] for x in report["summary"]) > 0.9
+    assert report["confusion"]["delta"]["delta"] > 0.9
+    assert Path("plan/recovery.png").exists()

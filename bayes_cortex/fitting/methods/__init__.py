@@ -11,6 +11,8 @@ METHODS = Listing(
         "laplace": ("_laplace:run", "a normal about the mode"),
         "svi": ("_svi:run", "a variational fit"),
         "nuts": ("_nuts:run", "the No-U-Turn sampler"),
+        "importance": ("_importance:run", "importance sampling: fast, and needs no derivative"),
+        "auto": ("_auto:run", "importance where it is sound, else nuts"),
         "search": ("_search:run", "the posterior's maximum, without derivatives"),
     },
 )

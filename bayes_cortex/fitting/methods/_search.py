@@ -91,7 +91,9 @@ def _evolve(
 def run(problem: Problem, job: Job) -> Found:
     """Differential evolution for each row, from the first start and from draws of the prior."""
     if problem.pooling == "partial":
-        raise InputError("partial pooling needs derivatives; search with pooling='none'")
+        raise InputError(
+            "partial pooling needs derivatives, or the method importance; search has neither"
+        )
     problem, start, random = problem.on(job.mesh), job.starts[0, 0], as_generator(job.key)
     drawn = np.vstack([start, problem.space.draw(job.key, 64 * len(start))])
     blocks, rows = problem.blocks_by_subject(), []

@@ -1,0 +1,111 @@
+"""Random-effects model selection: people may differ in the model that they follow."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import special
+
+from bayes_cortex.analysis import _held_out as held_out
+from bayes_cortex.analysis._compare import check_alike
+from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._types import Seed
+from bayes_cortex.engine._precision import in_precision
+from bayes_cortex.fitting._diagnostics import FitWarning
+from bayes_cortex.fitting._result import Fit
+
+_STEPS, _QUANTILES = 10_000, 4000
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """What `bc.select_models` returns.
+
+    Attributes:
+        models: For each, its `frequency` among people, with the `lower` and `upper` end of a 95 %
+            interval; the `exceedance` probability that it is the commonest; and that probability
+            `protected` against the chance that all are equally common.
+        subjects: Each subject's probability of following each model.
+        omnibus_risk: That chance (Rigoux et al. 2014).
+    """
+
+    models: pd.DataFrame
+    subjects: pd.DataFrame
+    omnibus_risk: float
+
+    @property
+    def best(self) -> pd.Series:
+        """Each subject's most probable model."""
+        return self.subjects.idxmax(axis=1).rename("best")
+
+    def __repr__(self) -> str:
+        table = self.models.to_string(float_format="{:.3f}".format)
+        return f"{table}\nThe chance that all models are equally common is {self.omnibus_risk:.3f}."
+
+
+@in_precision
+def select_models(
+    fits: Mapping[str, Fit] | pd.DataFrame, *, prior: float = 1.0, seed: Seed = 0
+) -> Selection:
+    """Estimate how common each model is among people (Stephan et al. 2009; Rigoux et al. 2014).
+
+    Args:
+        fits: Fits by the method "importance", by name; or log evidences, with a row for each
+            subject and a column for each model. Without pooling, a subject's evidence is under the
+            prior. With pooling, it is under what the other subjects have shown.
+        prior: The count that each model has in the Dirichlet prior of the frequencies.
+        seed: For any refit that a subject's evidence needs.
+    """
+    checks.require("prior", prior, 0 < prior < np.inf, "must be above 0")
+    table = fits if isinstance(fits, pd.DataFrame) else _evidences(fits, seed)
+    logs = np.asarray(checks.numeric("the log evidences", table.to_numpy()), float)
+    checks.require("the log evidence", logs, np.isfinite(logs), "must be finite")
+    if logs.shape[1] < 2 or not len(logs):
+        raise checks.InputError("model selection needs two or more models, and a subject")
+    logs, counts = logs - logs.max(axis=1, keepdims=True), np.full(logs.shape[1], float(prior))
+    for _ in range(_STEPS):
+        follows = special.softmax(logs + special.digamma(counts), axis=1)
+        counts, before = prior + follows.sum(axis=0), counts
+        if abs(counts - before).max() < 1e-8:
+            break
+
+    expected = special.digamma(counts) - special.digamma(counts.sum())
+    free_energy = (follows * (logs + expected) + special.entr(follows)).sum() + (
+        prior - counts
+    ) @ expected
+    free_energy += _log_beta(counts) - _log_beta(np.full_like(counts, prior))
+    equal = (special.logsumexp(logs, axis=1) - np.log(len(counts))).sum()
+    risk, exceedance = float(special.expit(equal - free_energy)), _exceedance(counts)
+    lower, upper = (special.betaincinv(counts, counts.sum() - counts, x) for x in (0.025, 0.975))
+    columns = {"frequency": counts / counts.sum(), "lower": lower, "upper": upper}
+    columns |= {"exceedance": exceedance, "protected": (1 - risk) * exceedance + risk / len(counts)}
+    models = pd.DataFrame(columns, pd.Index(table.columns, name="model"))
+    return Selection(models, pd.DataFrame(follows, table.index, table.columns), risk)
+
+
+def _evidences(fits: Mapping[str, Fit], seed: Seed) -> pd.DataFrame:
+    first, columns = check_alike(fits), {}
+    scored = np.unique(first.trials._subject_of_block[first._labels.units("block")[0]])
+    for name, fit in fits.items():
+        index = fit.log_evidence.subjects.index[scored]
+        columns[name], doubt = held_out.reweighted(fit, "subject", checks.as_key(seed))
+        if doubt:
+            warnings.warn(f"{name}: {doubt}", FitWarning, stacklevel=4)
+    return pd.DataFrame(columns, index)
+
+
+def _log_beta(counts: Float[np.ndarray, " models"]) -> float:
+    return float(special.gammaln(counts).sum() - special.gammaln(counts.sum()))
+
+
+def _exceedance(counts: Float[np.ndarray, " models"]) -> Float[np.ndarray, " models"]:
+    """A Dirichlet is gamma variables over their sum. Average over each one's quantiles."""
+    values = special.gammaincinv(counts[:, None], (np.arange(_QUANTILES) + 0.5) / _QUANTILES)
+    below = special.gammainc(counts[:, None, None], values)
+    chances = (
+        np.where(np.eye(len(counts), dtype=bool)[..., None], 1, below).prod(axis=0).mean(axis=1)
+    )
+    return np.asarray(chances / chances.sum())

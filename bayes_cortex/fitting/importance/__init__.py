@@ -1,0 +1,1 @@
+"""The parts of adaptive importance sampling. `methods/_importance.py` puts them together."""

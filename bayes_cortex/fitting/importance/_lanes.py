@@ -1,0 +1,123 @@
+"""The likelihood of many points, as lanes of one compiled program.
+
+A lane is one block at one point. So any rows may have any numbers of points, nothing is padded, and
+the memory that is used does not grow with the study.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from bayes_cortex.core import _limits as limits
+from bayes_cortex.engine._run import outline
+from bayes_cortex.fitting._problem import Problem
+from bayes_cortex.fitting.importance._clouds import Target, Terms
+from bayes_cortex.fitting.importance._proposals import Points
+from bayes_cortex.fitting.importance._weights import Logs
+
+# One call takes about this many steps in all, and states of at most this many bytes.
+_STEPS, _STATE_BYTES = 2**18, 2**27
+_PRIOR_POINTS = 2048
+
+
+@eqx.filter_jit
+def _terms(
+    problem: Problem, blocks: Int[Array, " lanes"], points: Float[Array, "lanes size"], steps: int
+) -> Any:
+    study = problem.study.of_blocks(blocks, jnp.arange(len(blocks), dtype=jnp.int32), steps)
+    return study.block_sums(problem.space.constrain(points))
+
+
+def _in_calls(function: Callable[..., Array], width: int, *arrays: np.ndarray) -> np.ndarray:
+    """Every call has the same width, so there is one compilation."""
+    count = len(arrays[0])
+    arrays = tuple(x[np.minimum(np.arange(count + -count % width), count - 1)] for x in arrays)
+    found = [
+        np.asarray(function(*(x[at : at + width] for x in arrays))) for at in range(0, count, width)
+    ]
+    return np.concatenate(found)[:count]
+
+
+def with_fixed_width(function: Callable[[Array], Array], points: Points) -> Any:
+    return _in_calls(function, _PRIOR_POINTS, points.astype(jnp.result_type(float))).astype(float)
+
+
+@eqx.filter_jit
+def _log_priors(space: Any, points: Array) -> Any:
+    return jax.vmap(lambda point: space.log_prior(point, True))(points)
+
+
+def log_priors(space: Any, points: Points) -> Logs:
+    """Of a `Space` or a `Population`."""
+    return np.asarray(with_fixed_width(lambda x: _log_priors(space, x), points))
+
+
+@dataclasses.dataclass(frozen=True)
+class Lanes:
+    """Each row has some blocks. Its target is the likelihood of those that are `counted`."""
+
+    problem: Problem
+    blocks: Sequence[Int[np.ndarray, " some"]]
+    counted: Sequence[np.ndarray]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Lanes":
+        rows = problem.row_of_block
+        blocks = np.split(np.argsort(rows, kind="stable"), np.bincount(rows).cumsum()[:-1])
+        weights = np.asarray(problem.weights)
+        return cls(problem, blocks, [weights[own] > 0 for own in blocks])
+
+    @property
+    def spare(self) -> float:
+        """Points for each row, beyond the usual. A small study can afford many."""
+        steps = sum(map(len, self.blocks)) * self.problem.study.answered.shape[1]
+        return float(np.clip(2e8 / steps, 3000, 2**15))
+
+    def target(self, with_prior: bool) -> Target:
+        def target(points: Mapping[int, Points]) -> dict[int, tuple[Logs, Terms]]:
+            priors = np.zeros(sum(map(len, points.values())))
+            if with_prior:
+                priors = log_priors(self.problem.space, np.concatenate(list(points.values())))
+            own = np.split(priors, np.cumsum([len(x) for x in points.values()])[:-1])
+            found = {}
+            for (row, terms), prior in zip(self._block_terms(points).items(), own, strict=True):
+                found[row] = prior + terms[:, self.counted[row]].sum(axis=1, dtype=float), terms
+            return found
+
+        return target
+
+    def _block_terms(self, points: Mapping[int, Points]) -> dict[int, Terms]:
+        rows = list(points)
+        found: dict[int, Terms] = {}
+        lanes = np.cumsum([len(points[row]) * len(self.blocks[row]) for row in rows])
+        for some in np.split(rows, np.flatnonzero(np.diff(lanes >> 20)) + 1):
+            blocks = [np.tile(self.blocks[row], len(points[row])) for row in some]
+            at = [
+                np.repeat(points[row].astype(jnp.result_type(float)), len(self.blocks[row]), axis=0)
+                for row in some
+            ]
+            terms = self._run(np.concatenate(blocks, dtype=np.int32), np.concatenate(at))
+            parts = np.split(terms, np.cumsum(list(map(len, blocks)))[:-1])
+            found |= {
+                int(row): x.reshape(len(points[row]), -1)
+                for row, x in zip(some, parts, strict=True)
+            }
+        return found
+
+    def _run(self, blocks: np.ndarray, points: np.ndarray) -> np.ndarray:
+        study, terms = self.problem.study, np.empty(len(blocks), points.dtype)
+        state = max(limits.bytes_of(outline(study.model, jax.random.key(0))), 1)
+        whole = [(np.arange(len(study.subject)), study.answered.shape[1])]
+        for span, steps in zip(study.spans, study.lengths, strict=True) if study.spans else whole:
+            if (own := np.isin(blocks, span)).any():
+                width = max(min(_STEPS // steps, _STATE_BYTES // state, 64 * len(span)), 16)
+                run = partial(_terms, self.problem, steps=steps)
+                terms[own] = _in_calls(run, width, blocks[own], points[own])
+        return np.where(np.isnan(terms), -np.inf, terms)

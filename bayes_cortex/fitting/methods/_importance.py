@@ -1,0 +1,292 @@
+"""Adaptive importance sampling, which needs no derivative and gives the evidence too.
+
+Each row's posterior is explored from the prior, and is then sampled afresh. Under partial pooling
+the group is sampled in the same way, by reweighting the subjects' points.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from bayes_cortex.core._checks import InputError, as_generator
+from bayes_cortex.fitting._draws import Draws, Weighing
+from bayes_cortex.fitting._job import Found, Job
+from bayes_cortex.fitting._modes import Mode
+from bayes_cortex.fitting._population import Population
+from bayes_cortex.fitting._problem import Problem, ZeroLikelihoodError
+from bayes_cortex.fitting.importance import _weights as weights
+from bayes_cortex.fitting.importance._clouds import Cloud, Sampler, is_heavy
+from bayes_cortex.fitting.importance._lanes import Lanes, log_priors
+from bayes_cortex.fitting.importance._pooled import (
+    Normal,
+    Predicted,
+    StandIn,
+    Subject,
+    group_target,
+    normals_of,
+)
+from bayes_cortex.fitting.importance._proposals import Student
+from bayes_cortex.fitting.importance._refits import without_each
+from bayes_cortex.fitting.importance._scouts import find_modes
+
+# The effective sizes that are aimed for with the usual 1,000 draws.
+_AIM, _GROUP_AIM = 450, 700
+_USUAL_ROUNDS, _GROUP_PASSES = 24, 4
+# How many groups stand for a subject's prior, and how many are drawn with their subjects.
+_PREDICTORS, _JOINT = 64, 1024
+_GRID = np.sinh(np.linspace(-8, 8, 201))
+
+
+def run(problem: Problem, job: Job) -> Found:
+    problem, random = problem.on(job.mesh), as_generator(job.key)
+    lanes, population, how = Lanes.of(problem), problem.population, job.settings
+    effort, count = max(how.draws / 1000, 1), how.chains * how.draws
+    start = job.starts[0, 0]
+    with job.progress("importance sampling", _USUAL_ROUNDS) as advance:
+        sampler = Sampler(
+            lanes.target(population is None),
+            random,
+            lanes.spare * effort,
+            int(2**15 * effort),
+            advance,
+        )
+        widest = _like_prior(
+            population or problem.space,
+            start if population is None else population.near(start[None]),
+        )
+        prior = widest if population is None else _predictive(population, widest)
+        clouds = [
+            Cloud(problem.space.size, prior if population else None) for _ in range(problem.rows)
+        ]
+        first = [
+            (Student.of(prior.mean, np.diag(prior.sd**2)), 96),
+            (Student.of(start, np.eye(len(prior.sd))), 32),
+        ]
+        sampler.grow(clouds, dict.fromkeys(range(problem.rows), first))
+        sampler.explore(clouds)
+        find_modes(sampler, clouds, prior)
+        for cloud, blocks in zip(clouds, lanes.blocks, strict=True):
+            if not np.isfinite(cloud.logs).any():
+                raise ZeroLikelihoodError(
+                    int(blocks[np.isfinite(cloud.terms).sum(axis=0).argmin()])
+                )
+        if population is not None:
+            return _pooled(lanes, sampler, clouds, widest, effort, (how.chains, how.draws))
+        clouds = sampler.afresh(clouds, 512)
+        sampler.fill(clouds, _AIM * effort * (1 + (problem.rows == 1)))
+    places = [weights.resampled(cloud.logs, count, random) for cloud in clouds]
+    totals = np.array([(weights.log_total(x.logs), weights.error_of_total(x.logs)) for x in clouds])
+    subjects = np.column_stack([totals, [weights.pareto_k(x.logs) for x in clouds]])
+    if problem.pooling == "complete":
+        subject = np.asarray(problem.study.subject)
+        sums = [
+            clouds[0].terms[:, subject == x].sum(axis=1, dtype=float)
+            for x in range(subject.max() + 1)
+        ]
+        subjects = without_each(clouds[0].logs, np.column_stack(sums))
+    evidence = totals[:, 0].sum(), np.linalg.norm(totals[:, 1])
+    return _found(
+        lanes, clouds, places, [prior] * problem.rows, (how.chains, how.draws), evidence, subjects
+    )
+
+
+def _like_prior(space: Any, start: np.ndarray) -> Normal:
+    """A normal with the prior's quartiles along each axis, from grids that close in on them."""
+    for part in getattr(space, "spaces", [space]):
+        for name, prior in zip(part.names, part.priors, strict=True):
+            if isinstance(prior, dist.ImproperUniform):
+                raise InputError(
+                    f"the evidence needs a proper prior for {name}; choose one, or the method nuts"
+                )
+    middle, sd, axes = start, np.ones(len(start)), np.eye(len(start))
+    for _ in range(3):
+        grid = middle + np.outer(_GRID, sd)
+        points = middle * (1 - axes) + grid[..., None] * axes
+        logs = np.nan_to_num(
+            log_priors(space, points.reshape(-1, len(start))),
+            nan=-np.inf,
+            posinf=-np.inf,
+            neginf=-np.inf,
+        )
+        mass = weights.shares(logs.reshape(grid.shape).T + np.log(np.gradient(_GRID)))
+        low, middle, high = np.transpose(
+            [
+                np.interp([0.25, 0.5, 0.75], x.cumsum() - x / 2, at)
+                for x, at in zip(mass, grid.T, strict=True)
+            ]
+        )
+        sd = np.maximum((high - low) / 1.35, 1e-6)
+    return Normal(middle, sd)
+
+
+def _predictive(population: Population, groups: Normal) -> Normal:
+    """Roughly, a subject's prior before anyone is seen."""
+    spreads, means = (
+        next(normals_of(population, groups.mean[None])).spreads[0],
+        population.places[0],
+    )
+    reach = np.sqrt(
+        ((np.asarray(population.loadings) * groups.sd[population.places[2]]) ** 2).sum(axis=2)
+    ).max(axis=0)
+    return Normal(groups.mean[means], np.sqrt(groups.sd[means] ** 2 + 4 * spreads**2 + reach**2))
+
+
+def _groups(
+    population: Population, likelihoods: Sequence[Any], starts: Sequence[Student], sampler: Sampler
+) -> tuple[Sampler, Cloud]:
+    """Explore the group's posterior."""
+    own = dataclasses.replace(
+        sampler, target=group_target(population, likelihoods), spare=2**15, advance=lambda _: None
+    )
+    cloud = Cloud(population.size)
+    own.grow([cloud], {0: [(start, 256) for start in starts]})
+    own.explore([cloud], passes=1)
+    return own, cloud
+
+
+def _predicted(
+    population: Population, cloud: Cloud, random: np.random.Generator
+) -> list[Predicted]:
+    """Each subject's prior given the other subjects."""
+    some = weights.resampled(cloud.logs, _PREDICTORS, random)
+    pairs = zip(normals_of(population, cloud.points[some]), cloud.terms[some].T, strict=True)
+    # A subject that shaped the group much is divided out only in part, or one group would be left.
+    return [
+        Predicted.of(normals, np.minimum(-own, np.quantile(-own, 0.9))) for normals, own in pairs
+    ]
+
+
+def _pooled(
+    lanes: Lanes,
+    sampler: Sampler,
+    clouds: list[Cloud],
+    widest: Normal,
+    effort: float,
+    shape: tuple[int, int],
+) -> Found:
+    population, random = lanes.problem.population, sampler.random
+    assert population is not None
+    priors: list[Any] = [cloud.prior for cloud in clouds]
+    near = Student.of(
+        population.near(np.array([x.moments()[0] for x in clouds])), np.eye(population.size) / 4
+    )
+    starts = [Student.of(widest.mean, np.diag(widest.sd**2)), near]
+
+    # The subjects follow the group, and the group the subjects' stand-ins, until both are still.
+    for _ in range(_GROUP_PASSES):
+        stand_ins = list(map(StandIn.of, clouds, priors))
+        top = _groups(population, stand_ins, starts, sampler)[1]
+        starts, before = [top.next_order(1, random)[0][0]], priors
+        priors = [x.as_normal() for x in _predicted(population, top, random)]
+        for cloud, prior in zip(clouds, priors, strict=True):
+            cloud.prior = prior
+        sampler.explore(clouds)
+        moves = [
+            abs(np.log(a.sd / b.sd)) + abs(a.mean - b.mean) / a.sd
+            for a, b in zip(priors, before, strict=True)
+        ]
+        if np.mean(moves, axis=0).max() < 0.25:
+            break
+
+    clouds = sampler.afresh(clouds, 512)
+    sampler.fill(clouds, _AIM * effort)
+    for passes in range(_GROUP_PASSES):
+        subjects = [
+            Subject(cloud, prior, random) for cloud, prior in zip(clouds, priors, strict=True)
+        ]
+        own, top = _groups(population, subjects, starts, sampler)
+        starts, predicted = [top.next_order(1, random)[0][0]], _predicted(population, top, random)
+        priors = [x.as_normal() for x in predicted]
+        for cloud, prior in zip(clouds, predicted, strict=True):
+            cloud.prior = prior
+        if passes + 1 == _GROUP_PASSES or not sampler.fill(
+            clouds, _AIM * effort * (1 - 0.05 * bool(passes))
+        ):
+            break
+    (top,) = own.afresh([top], 1024)
+    own.fill([top], _GROUP_AIM * effort)
+
+    count = math.prod(shape)
+    each = math.ceil(count / (_JOINT * effort))
+    groups, order = (
+        top.points[weights.resampled(top.logs, math.ceil(count / each), random)],
+        random.permutation(count),
+    )
+    drawn = [
+        x.draw(normals, each, random)
+        for x, normals in zip(subjects, normals_of(population, groups), strict=True)
+    ]
+    noise = math.sqrt(sum(variance for _, variance in drawn))
+    evidence = weights.log_total(top.logs), math.hypot(weights.error_of_total(top.logs), noise)
+    held_out = without_each(top.logs, top.terms)
+    held_out[:, 1] = np.sqrt(held_out[:, 1] ** 2 + [variance for _, variance in drawn])
+    mode, draws, _ = _found(
+        lanes, clouds, [x.ravel()[order] for x, _ in drawn], priors, shape, evidence, held_out
+    )
+    assert draws is not None
+    assert draws.weighing is not None
+    mixtures = (np.array(x) for x in zip(*((*x.normals, x.logs) for x in predicted), strict=True))
+    weighing = draws.weighing._replace(
+        group=_health([top])[0], noise=noise, predicted=tuple(mixtures)
+    )
+    groups = groups.repeat(each, axis=0)[order].reshape(*shape, -1)
+    return Found(
+        mode._replace(group=_as_mode([top], [widest])),
+        draws._replace(group=groups, weighing=weighing),
+    )
+
+
+def _health(clouds: Sequence[Cloud]) -> np.ndarray:
+    every = ((cloud.logs, cloud.is_lost) for cloud in clouds)
+    return np.array(
+        [
+            (weights.effective_size(x), weights.pareto_k(x), lost or is_heavy(x))
+            for x, lost in every
+        ],
+        float,
+    )
+
+
+def _as_mode(clouds: Sequence[Cloud], priors: Sequence[Normal]) -> Mode:
+    """The posterior's moments. The information is how much narrower it is than the prior."""
+    means, covariances = map(np.array, zip(*(cloud.moments() for cloud in clouds), strict=True))
+    unit = np.eye(means.shape[1])
+    gained = (
+        1 / (np.diagonal(covariances, axis1=1, axis2=2) + 1e-12)
+        - np.array([x.sd for x in priors]) ** -2.0
+    )
+    precision = np.linalg.inv(covariances * (1 + 1e-9 * unit) + 1e-12 * unit)
+    return Mode(
+        means,
+        precision,
+        np.ones(len(means), bool),
+        0 * means,
+        np.maximum(gained, 0)[..., None] * unit,
+    )
+
+
+def _found(
+    lanes: Lanes,
+    clouds: Sequence[Cloud],
+    places: Sequence[np.ndarray],
+    priors: Sequence[Normal],
+    shape: tuple[int, int],
+    evidence: tuple[Any, Any],
+    subjects: np.ndarray,
+) -> Found:
+    size = len(lanes.problem.weights)
+    terms, blocks = np.empty((math.prod(shape), size), clouds[0].terms.dtype), np.empty((size, 3))
+    for cloud, drawn, own in zip(clouds, places, lanes.blocks, strict=True):
+        terms[:, own], blocks[own] = cloud.terms[drawn], without_each(cloud.logs, cloud.terms)
+    points = np.stack([cloud.points[x] for cloud, x in zip(clouds, places, strict=True)], axis=1)
+    weighing = Weighing(
+        np.array(evidence, float), _health(clouds), subjects, blocks, terms.reshape(*shape, size)
+    )
+    return Found(
+        _as_mode(clouds, priors),
+        Draws(points.reshape(*shape, *points.shape[1:]), None, {}, weighing),
+    )
