@@ -20,6 +20,7 @@ from bayes_cortex.fitting._fit import fit
 from bayes_cortex.fitting._priors import distributions, space_of
 from bayes_cortex.fitting._space import constrain
 from bayes_cortex.fitting.methods import _laplace
+from bayes_cortex.models.adapters._adapter import name_of
 from bayes_cortex.study._lay_out import study_of
 from bayes_cortex.study._simulate import answered, design_of, response_for
 from bayes_cortex.study._trials import Trials
@@ -118,7 +119,7 @@ def recover(
         level: Of the intervals.
     """
     if not isinstance(models, Mapping):
-        models, free = {type(models).__name__: models}, {type(models).__name__: free}
+        models, free = {name_of(models): models}, {name_of(models): free}
     if not models or not isinstance(free, Mapping | None):
         raise checks.InputError("give at least one model, and free= by the models' names")
     for name in free or {}:

@@ -26,6 +26,7 @@ from bayes_cortex.fitting._modes import Mode, find_mode
 from bayes_cortex.fitting._priors import distributions
 from bayes_cortex.fitting._problem import Problem
 from bayes_cortex.fitting._space import constrain
+from bayes_cortex.models.adapters._adapter import name_of
 from bayes_cortex.study import _regressors as regressors
 from bayes_cortex.study._study import terms_and_means
 from bayes_cortex.study._trials import Trials
@@ -249,7 +250,7 @@ class Fit:
         if self.pooling == "partial":
             table = table[table["subject"].isna()].drop(columns="subject")
         head = (
-            f"{type(self._problem.study.model).__name__} fitted by {self.method} with "
+            f"{name_of(self._problem.study.model)} fitted by {self.method} with "
             f"pooling {self.pooling!r} to {self.trials}; log-likelihood {self.log_likelihood:.1f}"
         )
         body = table.to_string(max_rows=12, float_format="{:.4g}".format)

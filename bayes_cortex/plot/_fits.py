@@ -9,10 +9,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayes_cortex.core._checks import InputError, one_of
-from bayes_cortex.core._contract import Updater
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.fitting._result import Fit
-from bayes_cortex.models.adapters._adapter import Adapter
+from bayes_cortex.models.adapters._adapter import name_of
 from bayes_cortex.plot._style import GREY, axes, colour, literal
 from bayes_cortex.study._answers import labels_of
 from bayes_cortex.study._study import terms_and_means
@@ -24,7 +23,7 @@ def responses(
     fits: Fit | Mapping[str, Fit], *, subject: Any = None, block: Any = None, ax: Axes | None = None
 ) -> Axes:
     """Draw each fit's predictions over the responses of one block, by default the first."""
-    fits = {_name(fits.model): fits} if isinstance(fits, Fit) else fits
+    fits = {name_of(fits.model): fits} if isinstance(fits, Fit) else fits
     if not fits:
         raise InputError("fits is empty")
     tables = {name: _one_block(fit, subject, block) for name, fit in fits.items()}
@@ -55,10 +54,6 @@ def responses(
     ax.set(xlabel="trial", ylabel=ylabel, title=literal(title))
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
-
-
-def _name(model: Updater) -> str:
-    return _name(model._wrapped) if isinstance(model, Adapter) else type(model).__name__
 
 
 @in_precision

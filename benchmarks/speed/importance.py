@@ -1,9 +1,8 @@
 """Importance sampling beside NUTS: its speed, its accuracy, its calibration and its scaling.
 
-Times are CPU times of a new process, compilation included. NUTS takes 4 chains of 300 + 1,000, and
-is charged only the share of them that an effective size of 400 needs. That favours it, since its
-compilation is cut too and a warm-up step costs more than a draw. The speed is measured on the data
-of Foucault and Meyniel (2024); the other studies are simulated.
+Times are CPU times of a new process, compilation included. For speed, on the data of Foucault and
+Meyniel (2024), NUTS takes 4 short chains, and its time is scaled to the number of draws that an
+effective size of 400 needs. For accuracy, on simulated studies, it takes long ones.
 """
 
 import multiprocessing
@@ -21,7 +20,7 @@ from scipy.special import expit
 import bayes_cortex as bc
 from benchmarks.measure import Figures, data_file, own_peak_gb
 
-WARMUP, DRAWS, ENOUGH = 300, 1000, 400
+WARMUP, DRAWS, SHORT, ENOUGH = 300, 1000, 150, 400
 COIN = bc.Task("coin", low=0.1, high=0.9, points=40)
 NUMBERS, BANDIT = bc.Task("gaussian", noise=10, low=0, high=300), bc.Task("bandit", size=3)
 THRESHOLD = dist.LogNormal(0.2, 0.3)
@@ -62,7 +61,8 @@ def _fit(model: Any, trials: Any, free: Any, method: str, seed: int, **options: 
 
 def _foucault(method: str, seed: int) -> tuple[pd.DataFrame, float]:
     trials, response = bc.read_trials(data_file("foucault-2024.csv")), bc.GaussianReport(rho=0.5)
-    fit = _fit(COIN.model("overreaction"), trials, None, method, seed, response=response)
+    options = {"warmup": SHORT, "draws": SHORT} if method == "nuts" else {}
+    fit = _fit(COIN.model("overreaction"), trials, None, method, seed, response=response, **options)
     return fit.summary(), time.process_time()
 
 
@@ -76,16 +76,17 @@ def speed(seed: int) -> Figures:
     (found, ours), (exact, theirs) = (_alone(_foucault, x, seed) for x in ("importance", "nuts"))
     sizes = found["ess_bulk"].min(), exact["ess_bulk"].min()
     assert sizes[0] >= ENOUGH, "importance sampling fell short of the effective size"
-    needed = theirs * (WARMUP + DRAWS * ENOUGH / sizes[1]) / (WARMUP + DRAWS)
+    needed = theirs * (1 + ENOUGH / sizes[1]) / 2
     return {
         "speedup_vs_nuts": needed / ours,
-        "speedup_at_the_defaults": theirs / ours,
+        "speedup_as_run": theirs / ours,
         "seconds_importance": ours,
         "seconds_nuts": theirs,
         "least_ess_importance": sizes[0],
         "least_ess_nuts": sizes[1],
         "gamma_group": found.loc["gamma_group", "estimate"],
-    } | _errors("foucault", found, exact)
+        "gamma_group_nuts": exact.loc["gamma_group", "estimate"],
+    }
 
 
 def accuracy(seed: int) -> Figures:

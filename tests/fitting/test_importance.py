@@ -200,10 +200,11 @@ def test_a_formula_equals_laplace_where_that_is_accurate():
 
 @pytest.mark.filterwarnings("ignore:Estimated shape")
 def test_pareto_k_is_arvizs():
-    logs = np.random.default_rng(0).standard_t(8, (4, 1000)) * [[0.3], [0.8], [1.2], [2]]
+    """With 900 draws the tail has exactly 90, however a release of ArviZ rounds."""
+    logs = np.random.default_rng(0).standard_t(8, (4, 900)) * [[0.3], [0.8], [1.2], [2]]
     data = {"posterior": {"x": logs[:1]}, "log_likelihood": {"y": -logs.T[None]}}
     theirs = arviz.loo(_arviz.from_groups(data, {}, {}), pointwise=True, reff=1.0)
-    np.testing.assert_allclose(pareto_k(logs), theirs.pareto_k, atol=0.05)
+    np.testing.assert_allclose(pareto_k(logs), theirs.pareto_k, atol=0.01)
 
 
 def test_a_hard_columns_threshold_and_share_are_pooled():

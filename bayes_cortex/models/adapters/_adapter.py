@@ -67,3 +67,8 @@ def moments(model: Updater, belief: Categorical | Gaussian) -> tuple[Array, Arra
     return mean, (probs * (jnp.broadcast_to(values, probs.shape) - mean) ** 2).sum(
         axis=-1, keepdims=True
     )
+
+
+def name_of(model: Updater) -> str:
+    """The class of the model inside any adapters."""
+    return name_of(model._wrapped) if isinstance(model, Adapter) else type(model).__name__
