@@ -30,7 +30,7 @@ _TAIL = 8.0
 _NODES, _NODE_WEIGHTS, _NUDGE = (-math.sqrt(3), 0, math.sqrt(3)), (1 / 6, 2 / 3, 1 / 6), 0.1
 
 
-class Mode(NamedTuple):
+class Assumed(NamedTuple):
     """Which observer to run. The flags are traced, so that all share one compilation.
 
     Attributes:
@@ -107,7 +107,7 @@ def observe(
     heard: Heard,
     parameters: Float[Array, "sequences 3"],
     noise: Float[Array, " sequences"],
-    mode: Mode,
+    mode: Assumed,
     values: Vector | None,
 ) -> tuple[Float[Array, "sequences steps entries 3"], Float[Array, "sequences steps 3"], Errors]:
     """Return the derivatives of each forecast and of its log SD by the parameters, and its errors.
@@ -132,7 +132,7 @@ def _run(
     reports: Heard,
     parameters: Vector,
     noise: Scalar,
-    mode: Mode,
+    mode: Assumed,
     values: Vector | None,
 ) -> Tree:
     follow = _follow_belief if values is None else _follow_mean
@@ -163,7 +163,7 @@ def _follow_belief(
     heard: Heard,
     parameters: Vector,
     noise: Scalar,
-    mode: Mode,
+    mode: Assumed,
     axis: Vector,
 ) -> tuple[_State, Vector, Scalar, Errors]:
     """One step where the report is the whole belief."""
@@ -210,7 +210,7 @@ def _follow_mean(
     heard: Heard,
     parameters: Vector,
     noise: Scalar,
-    mode: Mode,
+    mode: Assumed,
     values: Vector,
 ) -> tuple[_State, Vector, Scalar, Errors]:
     """One step where the report is a mean. Its error is autoregressive, or is a filtered tilt."""
@@ -250,7 +250,7 @@ def _compare(
     heard: Heard,
     noise: Scalar,
     width: Scalar,
-    mode: Mode,
+    mode: Assumed,
 ) -> tuple[Vector, Vector, Errors]:
     """The forecast as it meets the report, the gap between them, and the errors."""
     forecast = jnp.where(live, forecast, 0)

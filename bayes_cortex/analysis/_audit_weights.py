@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special, stats
 
-from bayes_cortex.analysis._audit_observer import Errors, Heard, Mode, observe
+from bayes_cortex.analysis._audit_observer import Assumed, Errors, Heard, observe
 from bayes_cortex.analysis._audit_result import FEWEST_BLOCKS, Figures, units
 from bayes_cortex.engine._trace import Source
 
@@ -220,7 +220,7 @@ class _Observer:
 
     def _run(self, kind: _Kind, rows: Any, points: Points, echoes: bool) -> tuple[Any, Any, Any]:
         heard = self.heard._replace(said=self.scales[kind.logarithmic])
-        mode: Any = Mode._make(np.asarray(flag) for flag in (*kind, echoes))
+        mode: Any = Assumed._make(np.asarray(flag) for flag in (*kind, echoes))
         parts = []
         for start in range(0, len(rows), self.tile):
             some = np.minimum(np.arange(start, start + self.tile), len(rows) - 1)

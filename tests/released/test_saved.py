@@ -26,7 +26,12 @@ def test_models_continue(file):
 def test_fits_give_their_estimates(file):
     found = bc.load(file)
     for saved in [found] if "fit" in found else found.values():
-        pd.testing.assert_frame_equal(saved["fit"].summary(), saved["summary"], rtol=1e-4)
+        # ArviZ 0.x and 1.x define the tail's effective size differently.
+        tables = (
+            x.drop(columns="ess_tail", errors="ignore")
+            for x in (saved["fit"].summary(), saved["summary"])
+        )
+        pd.testing.assert_frame_equal(*tables, rtol=1e-4)
         assert saved["fit"].log_likelihood == pytest.approx(saved["log_likelihood"], rel=1e-4)
 
 
