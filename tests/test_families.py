@@ -8,7 +8,7 @@ import pytest
 
 import bayes_cortex as bc
 from bayes_cortex.engine import _run
-from tests.catalogue import CASES, FAMILIES
+from tests.catalogue import CASES, FAMILIES, RULE
 from tests.test_conformance import assert_close, cut, observe, plain, score
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_cortex.FitWarning")
@@ -76,6 +76,17 @@ def test_fit_compare_and_audit_on_the_observations_alone(case):
     batch, model = stacked(case, 2), case.build(0.3)
     if isinstance(batch, bc.column.Touches):  # Random touches would be impossible.
         batch = bc.tasks.touches(model.objects, episodes=2, steps=6).touches
+    if isinstance(model, bc.sequence.SequenceMemory):  # Patterns have no probability.
+        with pytest.raises(bc.InputError, match="needs a surprise that is a probability"):
+            bc.fit(model, batch, ["bias.active"], method="search")
+        encoder, region = (
+            bc.sequence.Categories(4, 12, 3),
+            bc.sequence.Region(cells=2, segments=RULE),
+        )
+        model, batch = (
+            bc.sequence.SequenceMemory(encoder, region, bias=model.bias),
+            batch.argmax(-1),
+        )
     free = {"Column": ["thresholds.location"], "SequenceMemory": ["bias.active"]}.get(
         type(model).__name__
     )
