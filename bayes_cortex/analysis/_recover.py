@@ -119,7 +119,8 @@ def recover(
         level: Of the intervals.
     """
     if not isinstance(models, Mapping):
-        models, free = {name_of(models): models}, {name_of(models): free}
+        name = name_of(models)
+        models, free = {name: models}, {name: free}
     if not models or not isinstance(free, Mapping | None):
         raise checks.InputError("give at least one model, and free= by the models' names")
     for name in free or {}:
