@@ -1,6 +1,5 @@
 """Importance sampling against quadrature, and where it must own up."""
 
-import arviz
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -203,7 +202,7 @@ def test_pareto_k_is_arvizs():
     """With 900 draws the tail has exactly 90, however a release of ArviZ rounds."""
     logs = np.random.default_rng(0).standard_t(8, (4, 900)) * [[0.3], [0.8], [1.2], [2]]
     data = {"posterior": {"x": logs[:1]}, "log_likelihood": {"y": -logs.T[None]}}
-    theirs = arviz.loo(_arviz.from_groups(data, {}, {}), pointwise=True, reff=1.0)
+    theirs = _arviz._module()[0].loo(_arviz.from_groups(data, {}, {}), pointwise=True, reff=1.0)
     np.testing.assert_allclose(pareto_k(logs), theirs.pareto_k, atol=0.01)
 
 
