@@ -18,7 +18,7 @@ from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.core._parameters import Whole
 from bayes_cortex.storage import _foreign as foreign
-from bayes_cortex.storage._migrations import FROM_FORMAT_1
+from bayes_cortex.storage._migrations import migrated
 
 _ROOT = __name__.partition(".")[0]
 # The packages whose classes are saved under each family's name. These names are part of the format.
@@ -199,8 +199,7 @@ class Decoder:
             )
             for key, node in fields.items()
         }
-        if self._version == 1 and name in FROM_FORMAT_1:
-            values = FROM_FORMAT_1[name](values)
+        values = migrated(name, values, self._version)
         if set(_declared(kind) or values) != set(values):
             raise InputError(
                 f"its {name} has the fields {list(values)!r:.200}, not {_declared(kind)}"

@@ -1,6 +1,6 @@
-"""How the fields of a class that was saved in format 1 become today's.
+"""How the fields of a class that was saved in an earlier format become today's.
 
-Each function takes the decoded fields by name, and returns those that the class has now.
+Each function takes the decoded fields by name, and returns those of the next format.
 """
 
 import dataclasses
@@ -80,7 +80,7 @@ def _memory(fields: Fields) -> Fields:
     return fields | {"regions": regions, "_sizes": sizes, "leak": None, "temperature": None}
 
 
-FROM_FORMAT_1: dict[str, Callable[[Fields], Fields]] = {
+_FROM_FORMAT_1: dict[str, Callable[[Fields], Fields]] = {
     "inference.Audit": _audit,
     "filtering.FilterState": _with(track=None),
     "filtering.KalmanState": _with(spread=None),
@@ -110,3 +110,12 @@ FROM_FORMAT_1: dict[str, Callable[[Fields], Fields]] = {
     "sequence.Relaxed": _with(_tallies=None),
     "sequence.RelaxedState": _with(mix=None),
 }
+_FROM_FORMAT_2 = {"sequence.Region": _with(steady=False)}
+_STEPS = _FROM_FORMAT_1, _FROM_FORMAT_2
+VERSION = len(_STEPS) + 1
+
+
+def migrated(name: str, fields: Fields, version: int) -> Fields:
+    for step in _STEPS[version - 1 :]:
+        fields = step[name](fields) if name in step else fields
+    return fields

@@ -12,8 +12,9 @@ from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.storage._codec import Decoder, Encoder
 from bayes_cortex.storage._files import as_path, replacing
+from bayes_cortex.storage._migrations import VERSION
 
-_FORMAT, _VERSION = "bayes-cortex", 2
+_FORMAT = "bayes-cortex"
 _LONGEST_HEADER = 100_000_000
 
 
@@ -30,7 +31,7 @@ def to_bytes(value: Any) -> bytes:
     structure = json.dumps(encode(value), separators=(",", ":"))
     if len(json.dumps(structure)) + 100 * len(encode.arrays) > _LONGEST_HEADER:
         raise InputError("there is too much text to save; drop text columns that are not needed")
-    metadata = {"format": _FORMAT, "version": str(_VERSION), "structure": structure}
+    metadata = {"format": _FORMAT, "version": str(VERSION), "structure": structure}
     return safetensors.numpy.save(
         encode.arrays, metadata | {"sha256": _digest(structure, encode.arrays)}
     )
@@ -45,9 +46,9 @@ def _metadata(data: bytes) -> dict[str, str]:
     metadata: dict[str, str] = json.loads(data[8 : 8 + length]).get("__metadata__") or {}
     if metadata.get("format") != _FORMAT:
         raise InputError("it was not written by bc.save")
-    if not 1 <= int(metadata["version"]) <= _VERSION:
+    if not 1 <= int(metadata["version"]) <= VERSION:
         raise InputError(
-            f"it has format {int(metadata['version'])}, and this release reads 1 to {_VERSION}; "
+            f"it has format {int(metadata['version'])}, and this release reads 1 to {VERSION}; "
             "upgrade bayes-cortex if the file is newer"
         )
     return metadata

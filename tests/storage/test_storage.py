@@ -1,5 +1,6 @@
 import json
 from collections import Counter, OrderedDict
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -93,7 +94,7 @@ def signed(structure, version="1"):
         (SAMPLE.replace(b"1.5", b"2.5"), "altered"),
         (b"\x80\x04pickle", "not written by bc.save"),
         (safetensors.numpy.save({"x": np.ones(1)}), "not written by bc.save"),
-        (signed(None, "3"), "format 3.*upgrade"),
+        (signed(None, "4"), "format 4.*upgrade"),
         (signed({"object": ["this.Zen", {}]}), "'this.Zen', which this release does not know"),
         (signed({"object": ["updating.DeltaRule", {}]}), "has the fields"),
         (signed({"foreign": ["numpyro.Path", {"dict": []}]}), "damaged"),
@@ -164,3 +165,8 @@ def test_limits_cover_what_a_file_claims(tmp_path, build, limit):
     bc.save(tmp_path / "file", build())
     with bc.limits(**limit), pytest.raises(bc.InputError, match=f"needs {next(iter(limit))}="):
         bc.load(tmp_path / "file")
+
+
+def test_a_region_of_format_2_opens_and_is_not_steady():
+    loaded = bc.load(Path(__file__).parents[1] / "saved" / "format-2" / "region.safetensors")
+    assert (loaded.cells, loaded.paired, loaded.steady) == (4, True, False)

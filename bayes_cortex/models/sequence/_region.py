@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._types import Flag, Index
@@ -47,8 +47,12 @@ class Region(eqx.Module):
             learned, but a noisy source is split into ever more contexts. If true, the even
             mini-columns pick that cell by the previous input alone.
         refractory: If true, feedback predicts no cell that is active or was a step ago, and none
-            once a sequence has ended: at an input that was predicted, and predicts nothing. This is
-            ours. The level above changes slowly, so it would go on predicting what is over.
+            once a sequence has ended: at an input that was predicted, and predicts too few
+            mini-columns to fire a segment. This is ours. The level above changes slowly, so it
+            would go on predicting what is over.
+        steady: If true, a mini-column that stays active keeps its cell for a new context. This is
+            ours. A held input then has one code from its first step, where it would run through a
+            chain of them; but the region cannot count repeats, as in A A B.
     """
 
     _: dataclasses.KW_ONLY
@@ -59,6 +63,7 @@ class Region(eqx.Module):
     feedback: Segments | None = None
     paired: bool = size(False)
     refractory: bool = size(False)
+    steady: bool = size(False)
 
     def __post_init__(self) -> None:
         checks.at_most("cells", checks.count("cells", self.cells), MOST_CELLS, "the bits of a word")
@@ -216,6 +221,10 @@ class Layer(NamedTuple):
 
         history = old.history.after(columns, self.columns)
         drawn = history.draw(columns, self.plan.cells, self.plan.paired)
+        if self.plan.steady:
+            last = old.recent[0]
+            kept = jnp.zeros(self.columns + 1, jnp.int32).at[last.columns].set(last.winners)
+            drawn = jnp.where(take(last.cells, columns) > 0, take(kept, columns), drawn)
         now = Activity.of(
             columns, jnp.where(predicted == 0, drawn, lowest(predicted)), masks, self.columns
         )
@@ -251,7 +260,9 @@ class Layer(NamedTuple):
         lateral = jnp.bitwise_or.reduce(jnp.stack(forecasts), axis=0)
         share = bursts.sum().astype(float) / jnp.maximum(real.sum(), 1).astype(float)
         if self.plan.refractory:
-            under_way = forecasts[0].any() | ((share > 0.5) & (old.expected | old.fed_back).any())
+            under_way = self.foresees(forecasts[0]) | (
+                (share > 0.5) & self.foresees(old.expected | old.fed_back)
+            )
             fed_back = jnp.where(under_way, fed_back & ~(now.cells[:-1] | old.active), 0)
         cells = Cells(
             recent=(now, *old.recent[:-1]),
@@ -265,6 +276,13 @@ class Layer(NamedTuple):
             history=history,
         )
         return Synapses(tuple(pools), feedback), cells, share
+
+    def foresees(self, predicted: Shaped[Array, " columns"]) -> Flag:
+        """Whether enough mini-columns are predicted to fire a segment.
+
+        Chance alone teaches a sequence's last cells to predict a few.
+        """
+        return (predicted > 0).sum() >= self.plan.segments._to_fire
 
     def output(self, old: Cells, new: Cells, bias: Float[Array, " 4"] | None, on: Flag) -> Input:
         """The input of the level above: Boolean (Algorithm 2, line 22), or biased (Algorithm 3)."""

@@ -191,12 +191,12 @@ class Relaxed(Updater):
             fed_back = level.feedback.predict(layer.apical, axons, self.temperature)
             if layer.plan.refractory:
                 bursts = choose(columns, 1 - others.max(axis=1)).sum()
-                lost = jnp.where(
-                    2 * bursts > columns.sum().astype(bursts.dtype),
-                    either(old.expected, old.fed_back).max(),
-                    0,
+                before, now = (
+                    jnp.where(layer.foresees(x.max(axis=1) > 0.5), x.max(), 0)
+                    for x in (either(old.expected, old.fed_back), forecasts[0])
                 )
-                fed_back *= either(forecasts[0].max(), lost) * (1 - either(active, old.active))
+                lost = jnp.where(2 * bursts > columns.sum().astype(bursts.dtype), before, 0)
+                fed_back *= either(now, lost) * (1 - either(active, old.active))
         lateral = jnp.stack(forecasts).max(axis=0)[None]
         return Activity(
             active, forecasts[0], fed_back, jnp.concatenate([lateral, lateral * old.streaks[:-1]])

@@ -163,10 +163,9 @@ class Region:
         self.codes.append(sum(scramble(c, 0) for c in columns) % 2**32)
         if len(set(self.codes[-3:])) > 1:
             self.context = (8 * self.context + self.codes[-1]) % 2**32
-        first = {
-            c: min(predicted[c], default=(c, scramble(c, self.context) % self.plan.cells))
-            for c in columns
-        }
+        drawn = {c: scramble(c, self.context) % self.plan.cells for c in columns}
+        drawn |= dict(self.winners[-1]) if self.plan.steady else {}
+        first = {c: min(predicted[c], default=(c, drawn[c])) for c in columns}
         spared = set().union(*everyone.values())
         winners = self.pools[0].learn(
             self.active[-1], self.winners[-1], active, first, columns, spared, time
@@ -184,7 +183,11 @@ class Region:
         self.forecasts.append([pool.predict(active) for pool in self.pools])
         if self.plan.refractory:
             lost = 2 * sum(not predicted[c] for c in columns) > len(columns)
-            ended = not self.forecasts[-1][0] and not (lost and (expected or self.fed[-1]))
+            now, before = (
+                len({column for column, _ in cells}) >= self.plan.segments.activation
+                for cells in (self.forecasts[-1][0], expected | self.fed[-1])
+            )
+            ended = not now and not (lost and before)
             fed = set() if ended else fed - active - self.active[-1]
         self.fed.append(fed)
         for history, now in ((self.active, active), (self.winners, winners), (self.heard, heard)):

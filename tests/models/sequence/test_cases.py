@@ -50,6 +50,14 @@ def test_a_repeated_pattern_settles():
     assert eqx.tree_equal(SMALL.cells(first.state), SMALL.cells(second.state))
 
 
+@pytest.mark.parametrize(("steady", "codes"), [(False, 2), (True, 1)])
+def test_a_steady_region_has_one_code_for_a_held_input(steady, codes):
+    model = S.SequenceMemory(SMALL.encoder, S.Region(cells=8, segments=RULE, steady=steady))
+    trace = feed([0, 1] + [3] * 8, model=model)
+    assert not trace.bursting[-8:].any()
+    assert min(len(np.unique(trace.cells[0][-8:], axis=0)), 2) == codes
+
+
 @pytest.mark.usefixtures("optimised")
 def test_noise_fills_a_fixed_pool_and_well_used_segments_survive():
     state = learned = feed(np.arange(5)).state

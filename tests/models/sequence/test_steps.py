@@ -32,7 +32,7 @@ def stack(bias):
         S.Region(
             cells=6, segments=SEGMENTS, orders=3, feedback=SEGMENTS, refractory=bias is not None
         ),
-        S.Region(cells=2, segments=SEGMENTS, pooler=pooler),
+        S.Region(cells=2, segments=SEGMENTS, pooler=pooler, steady=bias is not None),
     ]
     return S.SequenceMemory(S.Categories(9, 30, 5), regions, bias=bias)
 
