@@ -5,8 +5,8 @@ are those of its last step, and stay so. Figures without that prefix ask the sam
 mini-columns, from the start of the trial, five steps before the stimulus. The test has 40 fresh
 trials, with learning off. `unbiased_` figures are for the same networks built and trained as HTM-B.
 
-The first region has 2 cells a mini-column, which is our choice, since a mini-column of many cells
-that bursts sends more upward than one that was expected. `ten_cells_` has the paper's 10.
+Both regions are `steady`, which is our choice; `unsteady_` figures are without it. They have the
+paper's 10 cells a mini-column, so `ten_cells_` repeats the headline.
 """
 
 import sys
@@ -32,14 +32,15 @@ POOLERS = [
 ]
 
 
-def trained(seed: int, biased: bool = True, cells: int = 2) -> tuple[S.SequenceMemory, Any]:
+def trained(seed: int, biased: bool = True, steady: bool = True) -> tuple[S.SequenceMemory, Any]:
     def rule(threshold: int) -> S.Segments:
         sizes = {"synapses": 2 * threshold, "new": 2 * threshold}
         return S.Segments(**sizes, activation=threshold, matching=threshold, **SLOW)
 
+    region = partial(S.Region, cells=10, steady=steady)
     regions = [
-        S.Region(cells=cells, orders=2, segments=rule(8), pooler=POOLERS[0], feedback=rule(5)),
-        S.Region(cells=10, segments=rule(5), pooler=POOLERS[1]),
+        region(orders=2, segments=rule(8), pooler=POOLERS[0], feedback=rule(5)),
+        region(segments=rule(5), pooler=POOLERS[1]),
     ]
     bias = S.Bias() if biased else None
     model = S.SequenceMemory(S.Patterns((14, 56)), regions, bias=bias, seed=seed)
@@ -129,9 +130,11 @@ def _many(seed: int, runs: int, **options: Any) -> Figures:
 
 
 def measure(seed: int, runs: int = 30) -> Figures:
-    ways: dict[str, Any] = {"": {}, "unbiased_": {"biased": False}, "ten_cells_": {"cells": 10}}
-    return {
-        prefix + name: x
-        for prefix, options in ways.items()
-        for name, x in _many(seed, runs, **options).items()
+    ours = _many(seed, runs)
+    ways = {
+        "": ours,
+        "ten_cells_": ours,
+        "unbiased_": _many(seed, runs, biased=False),
+        "unsteady_": _many(seed, runs, steady=False),
     }
+    return {prefix + name: x for prefix, figures in ways.items() for name, x in figures.items()}
