@@ -81,6 +81,11 @@ def _memory(fields: Fields) -> Fields:
 
 
 _FROM_FORMAT_1: dict[str, Callable[[Fields], Fields]] = {
+    "core.Leaf": _with(prior=None),
+    "hierarchy.Layer": _with(stride=None, neighbours=None, shuffled=False),
+    "hierarchy.ImageClassifier": lambda fields: {"memorised": "movies", "_kept": {}} | fields,
+    "hierarchy.Learner": _with(_pseudocount=0.0, _taught=False),
+    "hierarchy._Trained": _with(beats=None),
     "inference.Audit": _audit,
     "filtering.FilterState": _with(track=None),
     "filtering.KalmanState": _with(spread=None),

@@ -40,3 +40,14 @@ def test_other_results_give_their_tables(file):
     for saved in bc.load(file).values():
         pd.testing.assert_frame_equal(saved["result"].to_frame(), saved["frame"], rtol=1e-5)
         assert repr(saved["result"])
+
+
+def test_a_classifier_and_a_learner_give_what_they_gave_and_learn_on():
+    saved = bc.load(SAVED / "format-1" / "learners.safetensors")
+    classifier, images, learner = saved["classifier"], saved["images"], saved["learner"]
+    np.testing.assert_allclose(classifier.predict_proba(images), saved["probabilities"], 1e-5)
+    assert classifier.get_params()["memorised"] == "movies"
+    assert len(classifier.partial_fit(np.ones((1, 4, 4)), ["full"]).classes_) == 3
+    found = bc.hierarchy.log_evidence(learner.network, saved["symbols"])
+    np.testing.assert_allclose(found, saved["log_evidence"], 1e-5)
+    assert learner.fit_level(1).network.shape == (1, 1)
