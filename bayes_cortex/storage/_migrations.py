@@ -115,7 +115,10 @@ _FROM_FORMAT_1: dict[str, Callable[[Fields], Fields]] = {
     "sequence.Relaxed": _with(_tallies=None),
     "sequence.RelaxedState": _with(mix=None),
 }
-_FROM_FORMAT_2 = {"sequence.Region": _with(steady=False)}
+_FROM_FORMAT_2 = {
+    "hierarchy.ImageClassifier": _with(_readout=None, _sources=None),
+    "sequence.Region": _with(steady=False),
+}
 _STEPS = _FROM_FORMAT_1, _FROM_FORMAT_2
 VERSION = len(_STEPS) + 1
 

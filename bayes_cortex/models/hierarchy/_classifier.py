@@ -3,13 +3,19 @@
 import hashlib
 import inspect
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
+from scipy.special import softmax
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core import _edges as edges
+from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._beliefs import from_edges
 from bayes_cortex.core._parameters import replace
 from bayes_cortex.core._types import Numbers
@@ -18,9 +24,11 @@ from bayes_cortex.models.hierarchy._batches import over_inputs, positive_levels
 from bayes_cortex.models.hierarchy._layers import Layer, fitting
 from bayes_cortex.models.hierarchy._learner import Learner
 from bayes_cortex.models.hierarchy._level import Mode
+from bayes_cortex.models.hierarchy._memorise import Catalogue
 from bayes_cortex.models.hierarchy._movies import movie, path, shifted, shifts
 from bayes_cortex.models.hierarchy._network import Network
 from bayes_cortex.models.hierarchy._node import Memory, Node
+from bayes_cortex.models.hierarchy._readout import Readout, fitted
 from bayes_cortex.models.hierarchy._refine import refine
 from bayes_cortex.models.hierarchy._rows import Rows
 
@@ -80,9 +88,16 @@ class ImageClassifier:
         def movies() -> Iterator[Images]:
             return (movie(image, self.reach) for image in padded)
 
-        self._kept: dict[bytes, int] = {}
+        self._readout: Readout | None = None
+        # The number of the image that each top coincidence came from, and those numbers by name.
+        self._sources: np.ndarray | None = None
+        self._kept = {_name(image): at for at, image in enumerate(padded)}
         if self.memorised == "movies":
             self.network_ = replace(learner.fit(movies, codes).network, {"prior": prior})
+            if layers:
+                sources = np.repeat(range(len(padded)), [len(path(x, self.reach)) for x in padded])
+                frames = learner.winners(len(layers) - 1)
+                self._sources = sources[_first(self._top_node, frames, codes[sources])]
         elif not layers:
             raise checks.InputError("memorised='images' needs a layer below the top node")
         else:
@@ -93,7 +108,7 @@ class ImageClassifier:
             stored = learner.winners(len(layers) - 1)[still][::2]
             root = _top(stored, codes, np.ones(len(codes)), learner.nodes(len(layers) - 1))
             self.network_ = Network(root, prior, sigma=sigma, input_shape=padded.shape[1:])
-            self._kept = {_name(image): at for at, image in enumerate(padded)}
+            self._sources = np.arange(len(padded))
         self.classes_, self._image_shape = classes, images.shape[1:]
         return self
 
@@ -105,18 +120,21 @@ class ImageClassifier:
         """
         inputs = self._inputs(images)
         network, labels = self.network_, _labels(labels, inputs)
-        top, classes = network.node(len(network.levels) - 1), np.union1d(self.classes_, labels)
+        top, classes = self._top_node, np.union1d(self.classes_, labels)
         old = top._memory
         group = np.searchsorted(classes, np.append(self.classes_[old.group], labels))
         # Each new image weighs as much as an average coincidence of its class, if that has any.
         weights = np.append(old.weights * np.bincount(old.group)[old.group], np.ones(len(labels)))
         winners = np.asarray(over_inputs(_winners, network, inputs, None, "pool"))
+        self._drop_readout()
         root = _top(np.concatenate([old.stored, winners]), group, weights, top.children)
         self.network_ = Network(
             root, sigma=network.sigma, durations=network.durations, input_shape=network.input_shape
         )
-        if self._kept:
-            self._kept |= {_name(image): at for at, image in enumerate(inputs, len(old.stored))}
+        if self._sources is not None:
+            new = self._sources.max() + 1 + np.arange(len(inputs))
+            self._kept = self._kept | dict(zip(map(_name, inputs), new.tolist(), strict=True))
+            self._sources = np.append(self._sources, new)
         self.classes_ = classes
         return self
 
@@ -128,34 +146,69 @@ class ImageClassifier:
         without its own memory.
         """
         inputs = self._inputs(images)
-        labels = _labels(labels, inputs)
-        if len(unknown := np.setdiff1d(labels, self.classes_)):
-            raise checks.InputError(f"the label {unknown.tolist()[0]!r} was not seen by fit")
-        codes: np.ndarray = np.asarray(np.searchsorted(self.classes_, labels))
+        codes = self._codes(labels, inputs)
         options.setdefault("seed", self.seed)
-        if self._kept:
-            frames = [shifted(x, shifts(x, self.reach).reshape(-1, 2)) for x in inputs]
-            own, counts = [self._kept.get(_name(x), -1) for x in inputs], list(map(len, frames))
-            members = np.bincount(self.network_.node(len(self.network_.levels) - 1)._memory.group)
-            for lone in labels[(members[codes] < 2) & (np.array(own) >= 0)][:1].tolist():
+        if self.memorised == "images":
+            own, members = self._own(inputs), np.bincount(self._top_node._memory.group)
+            for lone in self.classes_[codes[(members[codes] < 2) & (own >= 0)]][:1].tolist():
                 raise checks.InputError(
                     f"the class {lone!r} has one image, which cannot be scored without its own "
                     "memory; refine on other images, or fit on more"
                 )
-            inputs, codes = np.concatenate(frames), np.repeat(codes, counts)
-            options["without"] = np.repeat(own, counts)
+            inputs, sources = self._frames(inputs)
+            codes, options["without"] = codes[sources], own[sources]
             # Weighing the memories of the very images that are scored would only fit those.
             below = range(len(self.network_.levels) - 1)
             options.setdefault("free", ["patterns", *(f"levels.{x}.weights" for x in below)])
         self.network_, _ = refine(self.network_, inputs, codes, **options)
+        self._drop_readout()
+        return self
+
+    def fit_readout(self, images: Numbers, labels: Numbers, penalty: float = 1e-6) -> Self:
+        """Learn how much each memorised image speaks for and against each class. This is ours.
+
+        `predict` and `predict_proba` then use a linear readout of the top node's belief over those
+        images, whatever the `mode`, and not the tree's own posterior. `network_` does not change.
+        Call it last: `refine` and `partial_fit` drop it.
+
+        Args:
+            images: Those of `fit`, or others. If the top node has memorised "images", each is shown
+                at every shift within `reach`. A first fit leaves out every fifth, to calibrate the
+                probabilities.
+            labels: One for each image, with at least two of each class.
+            penalty: On the squared weights, beside the mean squared hinge loss. More is smoother.
+        """
+        inputs = self._inputs(images)
+        codes = self._codes(labels, inputs)
+        checks.require("penalty", penalty, 1e-9 <= penalty < np.inf, "must be 1e-9 or above")
+        if self._sources is None:
+            raise checks.InputError(
+                "a readout needs a layer below the top node, and a classifier that this release "
+                "has fitted; call fit again"
+            )
+        counts = np.bincount(codes, minlength=len(self.classes_))
+        if counts.min() < 2:
+            rare = self.classes_.tolist()[counts.argmin()]
+            raise checks.InputError(f"each class needs two images, but {rare!r} has {counts.min()}")
+        held = np.zeros(len(codes), bool)
+        for code in range(len(counts)):
+            held[np.flatnonzero(codes == code)[1::5]] = True
+        examples = np.unique(self._sources)
+        unheld = ~np.isin(examples, self._own(inputs[held]))
+        frames, sources = self._frames(inputs)
+        size = 12 * len(examples) * (len(frames) + 2 * len(examples))
+        limits.fits(size, "this readout", "use fewer images, or a smaller reach")
+        self._readout = fitted(
+            self._evidence(frames), codes[sources], held[sources], unheld, penalty
+        )
         return self
 
     def predict_proba(self, images: Numbers) -> Float[np.ndarray, "images classes"]:
         """Missing pixels may be NaN."""
         inputs = self._inputs(images)
-        positive = positive_levels(self.network_) if self.mode == "sum" else ()
-        logs = over_inputs(_classes, self.network_, inputs, None, self.mode, positive)
-        return np.asarray(from_edges(logs).probs)
+        if self._readout is not None:
+            return np.asarray(softmax(self._readout.logits(self._evidence(inputs)), axis=1))
+        return np.asarray(from_edges(self._over(_classes, inputs, self.mode)).probs)
 
     def predict(self, images: Numbers) -> np.ndarray:
         best = self.predict_proba(images).argmax(axis=1)
@@ -180,6 +233,39 @@ class ImageClassifier:
 
         return Tags("classifier", TargetTags(required=True), classifier_tags=ClassifierTags())
 
+    @property
+    def _top_node(self) -> Node:
+        return self.network_.node(len(self.network_.levels) - 1)
+
+    def _over(self, kernel: Any, inputs: Images, mode: Mode, *settings: Any) -> Any:
+        positive = positive_levels(self.network_) if mode == "sum" else ()
+        return over_inputs(kernel, self.network_, inputs, None, mode, positive, *settings)
+
+    def _evidence(self, inputs: Images) -> Float[np.ndarray, "images examples"]:
+        examples, owners = np.unique(np.asarray(self._sources), return_inverse=True)
+        return np.asarray(self._over(_examples, inputs, "sum", jnp.asarray(owners), len(examples)))
+
+    def _drop_readout(self) -> None:
+        if self._readout is not None:
+            warnings.warn("the readout no longer fits; call fit_readout again", stacklevel=3)
+        self._readout = None
+
+    def _own(self, inputs: Images) -> Int[np.ndarray, " images"]:
+        """The number under which each image was memorised, or -1."""
+        return np.array([self._kept.get(_name(x), -1) for x in inputs])
+
+    def _frames(self, inputs: Images) -> tuple[Images, Int[np.ndarray, " frames"]]:
+        """The images at the shifts that the top node has not memorised, and each one's source."""
+        reach = self.reach if self.memorised == "images" else 0
+        frames = [shifted(x, shifts(x, reach).reshape(-1, 2)) for x in inputs]
+        return np.concatenate(frames), np.repeat(range(len(frames)), list(map(len, frames)))
+
+    def _codes(self, labels: Numbers, inputs: Images) -> Int[np.ndarray, " images"]:
+        labels = _labels(labels, inputs)
+        if len(unknown := np.setdiff1d(labels, self.classes_)):
+            raise checks.InputError(f"the label {unknown.tolist()[0]!r} was not seen by fit")
+        return np.asarray(np.searchsorted(self.classes_, labels))
+
     def _inputs(self, images: Numbers) -> Images:
         if not hasattr(self, "network_"):
             raise checks.InputError("the classifier is not trained; call fit first")
@@ -192,13 +278,32 @@ def _top(stored: np.ndarray, group: np.ndarray, weights: np.ndarray, children: A
     return Node._of(Memory(stored, group, np.arange(len(group)), weights, weights, None), children)
 
 
-def _name(image: np.ndarray) -> bytes:
-    return hashlib.sha256(image.astype(np.float32).tobytes()).digest()
+def _first(top: Node, frames: np.ndarray, codes: np.ndarray) -> Int[np.ndarray, " coincidences"]:
+    """The first frame that shows each of the top node's coincidences, in its class."""
+    catalogue, memory = Catalogue(), top._memory
+    shown, stored = (
+        catalogue.label(np.column_stack(x).astype(np.int32))
+        for x in ((codes, frames), (memory.group, memory.stored))
+    )
+    return np.asarray(np.unique(shown, return_index=True)[1][stored])
+
+
+def _name(image: np.ndarray) -> str:
+    return hashlib.sha256(image.astype(np.float32).tobytes()).hexdigest()
 
 
 def _classes(network: Network, weights: list[Rows], bottom: Rows, mode: Mode, positive: Any) -> Any:
     up = passes.upward(network, weights, bottom, mode, positive)
     return passes.classes(network, weights, up, mode)
+
+
+def _examples(
+    network: Network, weights: list[Rows], bottom: Rows, mode: Mode, *settings: Any
+) -> Any:
+    """Each memorised image's log evidence: that of its best coincidence."""
+    positive, owners, count = settings
+    logs = edges.settled(passes.upward(network, weights, bottom, mode, positive).likelihoods[-1])
+    return jax.ops.segment_max(logs[0], owners, count)
 
 
 def _winners(network: Network, weights: list[Rows], bottom: Rows, mode: Mode) -> Any:
