@@ -1,12 +1,15 @@
 """The Pictures problem (George 2008, sections 2.6.1 to 2.6.5) on a 64-4-1 network.
 
-Settings were chosen on distorted images of seed 1001. Refinement is supervised on distorted images
-that the test does not hold, so the baselines get those too. `shuffled_` has random groups of the
-same sizes in place of temporal ones.
+`refined_accuracy` is for our network, whose fields and groups overlap, with a readout.
+`thesis_refined_accuracy` is for the 64-4-1 network, refined by gradient. Both are supervised on
+distorted images that the test does not hold, so the baselines get those too. `shuffled_` has random
+groups of the same sizes in place of temporal ones. Settings were chosen on seeds 1001 and 9001 up.
 """
 
+import copy
 import dataclasses
 import time
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,6 +24,7 @@ H = bc.hierarchy
 SCALES = (0.6, 0.75, 0.9, 1.05, 1.25)
 STEPS = 150
 LAYERS = (H.Layer(4, groups=200, shared=True), H.Layer(4, members=20, shared=True))
+OVERLAPPING, PENALTY = H.Layer(6, stride=2, patterns=512, neighbours=3, shared=True), 1e-5
 
 
 def trained(without: tuple[str, ...] = (), shuffled: bool = False) -> H.ImageClassifier:
@@ -74,7 +78,7 @@ def _rivals(seed: int) -> Figures:
     }
 
 
-def _ours(seed: int) -> Figures:
+def _thesis(seed: int) -> Figures:
     (test, extra), start = _data(seed), time.perf_counter()
     classifier = trained()
     figures = {"train_seconds": time.perf_counter() - start, "train_peak_gb": own_peak_gb()}
@@ -84,13 +88,28 @@ def _ours(seed: int) -> Figures:
         "train_accuracy": classifier.score(*train),
         "test_accuracy": classifier.score(*test),
     }
-    start = time.perf_counter()
+    read_out = copy.copy(classifier).fit_readout(*extra, PENALTY)
+    figures["thesis_readout_accuracy"], start = read_out.score(*test), time.perf_counter()
     classifier.set_params(mode="sum").refine(*extra, steps=STEPS, seed=seed, progress_bar=False)
     figures |= {
         "refine_seconds": time.perf_counter() - start,
-        "refined_accuracy": classifier.score(*test),
+        "thesis_refined_accuracy": classifier.score(*test),
     }
     return figures | _few_shot(seed) | {"peak_gb": own_peak_gb()}
+
+
+def _overlapping(seed: int, shuffled: bool = False) -> Figures:
+    (test, extra), start = _data(seed), time.perf_counter()
+    layers = [dataclasses.replace(OVERLAPPING, shuffled=shuffled)]
+    classifier = H.ImageClassifier(layers, reach=None, sigma=0.5, seed=seed)
+    unrefined = copy.copy(classifier.fit(*bc.tasks.pictures(SCALES)))
+    classifier.fit_readout(*extra, PENALTY)
+    figures = {
+        "overlapping_seconds": time.perf_counter() - start,
+        "overlapping_accuracy": unrefined.score(*test),
+        "refined_accuracy": classifier.score(*test),
+    }
+    return {"shuffled_" * shuffled + name: x for name, x in figures.items()}
 
 
 def _shuffled(seed: int) -> Figures:
@@ -99,5 +118,6 @@ def _shuffled(seed: int) -> Figures:
 
 def measure(seed: int) -> Figures:
     with workers() as pool:
-        jobs = [pool.submit(way, seed) for way in (_ours, _rivals, _shuffled)]
+        ways = _thesis, _rivals, _overlapping, partial(_overlapping, shuffled=True), _shuffled
+        jobs = [pool.submit(way, seed) for way in ways]
         return {name: x for job in jobs for name, x in job.result().items()}
