@@ -3,8 +3,8 @@
 Accuracy is over the last 4,000 of 16,000 steps, with learning on: the share of sequences whose
 last symbol's code has the most predicted mini-columns among all 5,010, with ties shared. Settings
 that the paper omits were chosen on other seeds. All four systems use a decrement of 0.04, not 0.1,
-at which they unlearn the sequences under heavy spatial noise. The hierarchies' first region is
-`refractory`, which is not in the paper.
+at which they unlearn the sequences under heavy spatial noise. A segment takes all 40 cells of a
+context, and has no room for a second. The hierarchies' first region is `refractory`, which is ours.
 """
 
 import sys
@@ -25,7 +25,7 @@ CONDITIONS: dict[str, dict[str, Any]] = {
     **{f"spatial_{n}": {"spatial": n / 100} for n in (10, 20, 30, 40, 50)},
 }
 FITTED_ON = ("temporal_2", "temporal_3")
-LATERAL = S.Segments(synapses=64, decrement=0.04)
+LATERAL = S.Segments(synapses=40, new=40, decrement=0.04)
 SMALL = {"synapses": 16, "new": 16, "activation": 8, "matching": 8}
 
 

@@ -10,7 +10,7 @@ from typing import Any, Literal, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.special import softmax
 
 from bayes_cortex.core import _checks as checks
@@ -88,16 +88,13 @@ class ImageClassifier:
         def movies() -> Iterator[Images]:
             return (movie(image, self.reach) for image in padded)
 
-        self._readout: Readout | None = None
-        # The number of the image that each top coincidence came from, and those numbers by name.
-        self._sources: np.ndarray | None = None
-        self._kept = {_name(image): at for at, image in enumerate(padded)}
+        sources = None
         if self.memorised == "movies":
             self.network_ = replace(learner.fit(movies, codes).network, {"prior": prior})
             if layers:
                 sources = np.repeat(range(len(padded)), [len(path(x, self.reach)) for x in padded])
                 frames = learner.winners(len(layers) - 1)
-                self._sources = sources[_first(self._top_node, frames, codes[sources])]
+                sources = sources[_first(self._top_node, frames, codes[sources])]
         elif not layers:
             raise checks.InputError("memorised='images' needs a layer below the top node")
         else:
@@ -108,7 +105,11 @@ class ImageClassifier:
             stored = learner.winners(len(layers) - 1)[still][::2]
             root = _top(stored, codes, np.ones(len(codes)), learner.nodes(len(layers) - 1))
             self.network_ = Network(root, prior, sigma=sigma, input_shape=padded.shape[1:])
-            self._sources = np.arange(len(padded))
+            sources = np.arange(len(padded))
+        # Each image's number by its name, so that copies share one; and each top coincidence's.
+        self._kept = {_name(image): at for at, image in enumerate(padded)}
+        self._sources = None if sources is None else self._own(padded)[sources]
+        self._readout: Readout | None = None
         self.classes_, self._image_shape = classes, images.shape[1:]
         return self
 
@@ -132,9 +133,9 @@ class ImageClassifier:
             root, sigma=network.sigma, durations=network.durations, input_shape=network.input_shape
         )
         if self._sources is not None:
-            new = self._sources.max() + 1 + np.arange(len(inputs))
-            self._kept = self._kept | dict(zip(map(_name, inputs), new.tolist(), strict=True))
-            self._sources = np.append(self._sources, new)
+            first = max(len(old.stored), max(self._kept.values()) + 1)
+            self._kept = {_name(x): at for at, x in enumerate(inputs, first)} | self._kept
+            self._sources = np.append(self._sources, self._own(inputs))
         self.classes_ = classes
         return self
 
@@ -169,31 +170,27 @@ class ImageClassifier:
 
         `predict` and `predict_proba` then use a linear readout of the top node's belief over those
         images, whatever the `mode`, and not the tree's own posterior. `network_` does not change.
-        Call it last: `refine` and `partial_fit` drop it.
+        Call it last: `refine` and `partial_fit` drop it. An image with missing pixels still gets
+        the tree's posterior, which allows for them.
 
         Args:
-            images: Those of `fit`, or others. If the top node has memorised "images", each is shown
-                at every shift within `reach`. A first fit leaves out every fifth, to calibrate the
-                probabilities.
+            images: Those of `fit`, or others, with no missing pixel. If the top node has memorised
+                "images", each is shown at every shift within `reach`. A first fit leaves out
+                every fifth, to calibrate the probabilities.
             labels: One for each image, with at least two of each class.
             penalty: On the squared weights, beside the mean squared hinge loss. More is smoother.
         """
         inputs = self._inputs(images)
         codes = self._codes(labels, inputs)
-        checks.require("penalty", penalty, 1e-9 <= penalty < np.inf, "must be 1e-9 or above")
+        penalty = float(checks.floats("penalty", penalty, 0))
+        checks.require("penalty", penalty, 1e-10 < penalty < 1e6, "must lie from 1e-10 to 1e6")
+        checks.require("images", inputs, ~np.isnan(inputs), "must be whole to fit a readout")
         if self._sources is None:
             raise checks.InputError(
                 "a readout needs a layer below the top node, and a classifier that this release "
                 "has fitted; call fit again"
             )
-        counts = np.bincount(codes, minlength=len(self.classes_))
-        if counts.min() < 2:
-            rare = self.classes_.tolist()[counts.argmin()]
-            raise checks.InputError(f"each class needs two images, but {rare!r} has {counts.min()}")
-        held = np.zeros(len(codes), bool)
-        for code in range(len(counts)):
-            held[np.flatnonzero(codes == code)[1::5]] = True
-        examples = np.unique(self._sources)
+        held, examples = _fifth(inputs, codes, self.classes_), np.unique(self._sources)
         unheld = ~np.isin(examples, self._own(inputs[held]))
         frames, sources = self._frames(inputs)
         size = 12 * len(examples) * (len(frames) + 2 * len(examples))
@@ -206,9 +203,13 @@ class ImageClassifier:
     def predict_proba(self, images: Numbers) -> Float[np.ndarray, "images classes"]:
         """Missing pixels may be NaN."""
         inputs = self._inputs(images)
-        if self._readout is not None:
-            return np.asarray(softmax(self._readout.logits(self._evidence(inputs)), axis=1))
-        return np.asarray(from_edges(self._over(_classes, inputs, self.mode)).probs)
+        whole = ~np.isnan(inputs).any(axis=(1, 2))
+        if self._readout is None or not whole.any():
+            return self._posterior(inputs)
+        probabilities: np.ndarray = softmax(self._readout.logits(self._evidence(inputs)), axis=1)
+        if not whole.all():
+            probabilities[~whole] = self._posterior(inputs[~whole])
+        return probabilities
 
     def predict(self, images: Numbers) -> np.ndarray:
         best = self.predict_proba(images).argmax(axis=1)
@@ -240,6 +241,9 @@ class ImageClassifier:
     def _over(self, kernel: Any, inputs: Images, mode: Mode, *settings: Any) -> Any:
         positive = positive_levels(self.network_) if mode == "sum" else ()
         return over_inputs(kernel, self.network_, inputs, None, mode, positive, *settings)
+
+    def _posterior(self, inputs: Images) -> Float[np.ndarray, "images classes"]:
+        return np.asarray(from_edges(self._over(_classes, inputs, self.mode)).probs)
 
     def _evidence(self, inputs: Images) -> Float[np.ndarray, "images examples"]:
         examples, owners = np.unique(np.asarray(self._sources), return_inverse=True)
@@ -286,6 +290,16 @@ def _first(top: Node, frames: np.ndarray, codes: np.ndarray) -> Int[np.ndarray, 
         for x in ((codes, frames), (memory.group, memory.stored))
     )
     return np.asarray(np.unique(shown, return_index=True)[1][stored])
+
+
+def _fifth(images: Images, codes: np.ndarray, classes: np.ndarray) -> Bool[np.ndarray, " images"]:
+    """Flag every fifth image of each class, and all its copies."""
+    names, held = np.array([_name(x) for x in images]), []
+    for code, label in enumerate(classes.tolist()):
+        if len(own := list(dict.fromkeys(names[codes == code]))) < 2:
+            raise checks.InputError(f"each class needs two images, but {label!r} has {len(own)}")
+        held += own[1::5]
+    return np.isin(names, held)
 
 
 def _name(image: np.ndarray) -> str:

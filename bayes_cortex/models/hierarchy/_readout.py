@@ -75,6 +75,8 @@ def _widest(evidence: Evidence, codes: Codes, classes: int, penalty: float) -> R
     gram[np.diag_indices_from(gram)] += penalty * size
     root = linalg.cholesky(gram, overwrite_a=True)
     signs = np.where(codes[:, None] == np.arange(classes), 1, -1).astype(beliefs.dtype)
+    # NumPy's and SciPy's threads would take turns to spin, so the search uses SciPy's alone.
+    product = linalg.get_blas_funcs("gemm", [beliefs])
 
     def unpacked(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows = point.reshape(-1, classes)
@@ -83,9 +85,9 @@ def _widest(evidence: Evidence, codes: Codes, classes: int, penalty: float) -> R
 
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
         weights, offsets = unpacked(point)
-        short = np.maximum(1 - signs * (beliefs @ weights + offsets), 0)
+        short = np.maximum(1 - signs * (product(1, weights, beliefs.T, trans_a=1).T + offsets), 0)
         pull = -signs * short / len(codes)
-        slopes = (pull.T.astype(beliefs.dtype) @ beliefs).T + penalty * size * weights
+        slopes = product(1, beliefs.T, pull.astype(beliefs.dtype)) + penalty * size * weights
         slopes = linalg.solve_triangular(root, slopes, trans="T", check_finite=False)
         total = (short**2).sum() / len(codes) + penalty * size * (weights**2).sum(dtype=float)
         return total / 2, np.vstack([pull.sum(axis=0) / _WITHIN**0.5, slopes]).ravel()

@@ -57,13 +57,27 @@ def test_it_learns_what_the_tree_cannot_say_and_its_doubt_is_calibrated(classifi
     np.testing.assert_array_equal(bc.load(tmp_path / "file").predict_proba(unseen), probabilities)
 
 
-def test_memorised_images_do_not_vouch_for_themselves():
+@pytest.mark.parametrize("copies", [1, 2])
+def test_memorised_images_do_not_vouch_for_themselves(copies):
     images, _ = noisy(120, 0)
     coins = np.random.default_rng(1).integers(2, size=120)
+    images, coins = np.repeat(images, copies, 0), np.repeat(coins, copies)
     layers = [H.Layer(3, patterns=24, neighbours=1, shared=True)]
     classifier = H.ImageClassifier(layers, reach=0, memorised="images").fit(images, coins)
     assert classifier.fit_readout(images, coins).score(images, coins) > 0.9
     assert classifier.predict_proba(noisy(120, 2)[0]).max(axis=1).mean() < 0.7
+
+
+def test_an_image_with_gaps_gets_the_posterior_and_a_refused_fit_changes_nothing(classifier):
+    images = noisy(3, 1)[0]
+    images[0], images[1, :3] = np.nan, np.nan
+    tree = classifier.predict_proba(images)
+    found = classifier.fit_readout(*noisy(30, 0)).predict_proba(images)
+    np.testing.assert_allclose(found[:2], [[1 / 3] * 3, tree[1]], 1e-4)
+    assert abs(found[2] - tree[2]).max() > 0.01
+    with pytest.raises(bc.InputError):
+        classifier.fit(images, NAMES)
+    np.testing.assert_array_equal(classifier.predict_proba(images), found)
 
 
 def test_changing_the_network_drops_the_readout_aloud(classifier):
@@ -77,9 +91,12 @@ def test_changing_the_network_drops_the_readout_aloud(classifier):
 
 def test_what_cannot_be_read_out_is_refused(classifier):
     images, names = noisy(30, 0)
-    with pytest.raises(bc.InputError, match="penalty"):
-        classifier.fit_readout(images, names, 0)
-    with pytest.raises(bc.InputError, match="cannot tell these images apart"):
+    for penalty in (0, None, np.inf):
+        with pytest.raises(bc.InputError, match="penalty"):
+            classifier.fit_readout(images, names, penalty)
+    with pytest.raises(bc.InputError, match="must be whole"):
         classifier.fit_readout(images * np.nan, names)
+    with pytest.raises(bc.InputError, match="cannot tell these images apart"):
+        H.ImageClassifier(LAYERS).fit(0 * SHAPES, NAMES).fit_readout(images, names)
     with pytest.raises(bc.InputError, match="a layer below the top node"):
         H.ImageClassifier([]).fit(SHAPES, NAMES).fit_readout(images, names)
