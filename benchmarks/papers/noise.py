@@ -18,7 +18,7 @@ import bayes_cortex as bc
 from benchmarks.measure import Figures, with_interval, workers
 
 S = bc.sequence
-STAGE, NOISE_FROM, STEPS, PART, ROOM = 5000, 12_000, 16_000, 1000, 64
+STAGE, NOISE_FROM, STEPS, PART, ROOM = 5000, 12_000, 16_000, 1000, 80
 CONDITIONS: dict[str, dict[str, Any]] = {
     "no_noise": {},
     **{f"temporal_{n}": {"temporal": n} for n in (1, 2, 3)},
