@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, settings
 matplotlib.use("Agg")
 jax.config.update("jax_num_cpu_devices", 4)
 os.environ["BAYES_CORTEX_CACHE"] = ""
+os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # In a subprocess it would overrule ours.
 # Tests spend their time tracing and compiling small programs. Those need no optimising, no source
 # locations and no splitting over threads, and tracing makes many objects but few cycles.
 jax.config.update("jax_disable_most_optimizations", True)
