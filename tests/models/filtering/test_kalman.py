@@ -8,7 +8,7 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import bayes_cortex as bc
 from bayes_cortex.core._parameters import parameters_of, replace
-from bayes_cortex.storage._migrations import FROM_FORMAT_1
+from bayes_cortex.storage._migrations import migrated
 
 F = bc.filtering
 STATES, CHANNELS, STEPS = 3, 2, 12
@@ -159,8 +159,8 @@ def test_a_state_of_format_1_continues():
     system, data = draw(0)
     model = F.Kalman(**system)
     state = bc.run(model, data).state
-    fields = FROM_FORMAT_1["filtering.KalmanState"](
-        {"belief": state.belief, "started": state.started}
+    fields = migrated(
+        "filtering.KalmanState", {"belief": state.belief, "started": state.started}, 1
     )
     first, second = (bc.run(model, data, state=x).surprise for x in (state, type(state)(**fields)))
     np.testing.assert_allclose(first, second, 1e-4)
