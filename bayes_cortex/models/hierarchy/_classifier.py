@@ -206,7 +206,9 @@ class ImageClassifier:
         whole = ~np.isnan(inputs).any(axis=(1, 2))
         if self._readout is None or not whole.any():
             return self._posterior(inputs)
-        probabilities: np.ndarray = softmax(self._readout.logits(self._evidence(inputs)), axis=1)
+        logits = self._readout.logits(self._evidence(inputs[whole]))
+        probabilities = np.empty((len(inputs), len(self.classes_)), logits.dtype)
+        probabilities[whole] = softmax(logits, axis=1)
         if not whole.all():
             probabilities[~whole] = self._posterior(inputs[~whole])
         return probabilities
