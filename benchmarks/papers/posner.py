@@ -3,7 +3,9 @@
 The headline, `cells_`, is the number of steps from the stimulus until the top region's active cells
 are those of its last step, and stay so. Figures without that prefix ask the same of the
 mini-columns, from the start of the trial, five steps before the stimulus. The test has 40 fresh
-trials, with learning off. `unbiased_` figures are for the same networks built and trained as HTM-B.
+trials, with learning off. There are two ways to take the bias away. `flat_` figures are for the same
+synapses, when only a cell's activity counts. `unbiased_` networks are built and trained as HTM-B.
+`cue_alone_` is the competition's measure a step before the stimuli, so it is what the arrow gives.
 
 Both regions are `steady`, which is our choice; `unsteady_` figures are without it. They have the
 paper's 10 cells a mini-column, so `ten_cells_` repeats the headline.
@@ -15,6 +17,7 @@ from functools import partial
 from itertools import combinations, product
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 import bayes_cortex as bc
@@ -25,6 +28,11 @@ S = bc.sequence
 KINDS, TRIAL = ("valid", "neutral", "invalid"), CUE_STEPS + STIMULUS_STEPS + NOISE_STEPS
 SLOW = {"increment": 0.01, "decrement": 0.002, "punishment": 0.0004}
 TRIALS, SAMPLE = 200, 40
+LEFT, RIGHT = np.s_[3:11, 5:13], np.s_[3:11, -13:-5]
+CONTRASTS = {
+    "invalid_minus_valid": ("invalid", "valid"),
+    "cued_minus_other": ("cued_side", "other_side"),
+}
 SLOWLY = {"increment": 0.01, "decrement": 0.01}
 POOLERS = [
     S.SpatialPooler((14, 56), 0.04, field=4, decrement=0.03, boost=3),
@@ -66,10 +74,12 @@ def _times(trace: bc.Trace, task: Any) -> Figures:
     return figures
 
 
-def competition(model: S.SequenceMemory, state: Any, seed: int) -> np.ndarray:
+def competition(
+    model: S.SequenceMemory, state: Any, seed: int, step: int = CUE_STEPS
+) -> np.ndarray:
     """Show both stimuli after each arrow, and trace the top code down to the pixels.
 
-    Returns an image for the left arrow and one for the right, at the stimuli's first step.
+    Returns an image for the left arrow and one for the right, by default at the stimuli's first step.
     """
     task = bc.tasks.posner(SAMPLE, seed=seed)
     images = task.images.reshape(SAMPLE, TRIAL, 14, 56).copy()
@@ -83,7 +93,7 @@ def competition(model: S.SequenceMemory, state: Any, seed: int) -> np.ndarray:
     )
     pictures = []
     for cue in (-1, 1):
-        active = top[CUE_STEPS::TRIAL][task.cues == cue]
+        active = top[step::TRIAL][task.cues == cue]
         pixels = lower @ upper[:, active[active >= 0]].reshape(784, -1).sum(axis=1)
         pictures.append(pixels.reshape(14, 56) / pixels.max())
     return np.array(pictures)
@@ -101,15 +111,24 @@ def _tells_apart(trace: bc.Trace, task: Any) -> bool:
     return not any(x in right for x in left) and within > shared(product(left, right)) + 0.1
 
 
-def _one(seed: int, **options: Any) -> Figures:
-    model, state = trained(seed, **options)
+def _test(model: S.SequenceMemory, state: Any, seed: int) -> Figures:
     tests = (bc.tasks.posner(SAMPLE, seed=seed + 500 * n) for n in range(1, 100))
     task = next(each for each in tests if set(each.kinds) == set(KINDS))
     trace = bc.run(model, task.images, state=state)
     figures = _times(trace, task) | {"sides_told_apart": _tells_apart(trace, task)}
-    left, right = competition(model, state, seed + 500)
-    figures["cued_side"] = (left[3:11, 5:13].mean() + right[3:11, -13:-5].mean()) / 2
-    figures["other_side"] = (right[3:11, 5:13].mean() + left[3:11, -13:-5].mean()) / 2
+    for prefix, step in {"": CUE_STEPS, "cue_alone_": CUE_STEPS - 1}.items():
+        left, right = competition(model, state, seed + 500, step)
+        figures[f"{prefix}cued_side"] = (left[LEFT].mean() + right[RIGHT].mean()) / 2
+        figures[f"{prefix}other_side"] = (right[LEFT].mean() + left[RIGHT].mean()) / 2
+    return figures
+
+
+def _one(seed: int, **options: Any) -> Figures:
+    model, state = trained(seed, **options)
+    figures = _test(model, state, seed)
+    if not options:
+        flat = eqx.tree_at(lambda m: m.bias, model, S.Bias(sequence=0, feedback=0, duration=0))
+        figures |= {f"flat_{name}": x for name, x in _test(flat, state, seed).items()}
     print(seed, {name: round(float(x), 2) for name, x in figures.items()}, file=sys.stderr)
     return figures
 
@@ -119,14 +138,12 @@ def _many(seed: int, runs: int, **options: Any) -> Figures:
     with workers() as pool:
         results = list(pool.map(partial(_one, **options), seeds))
     values = {name: np.array([each[name] for each in results]) for name in results[0]}
-    return (
-        {name: each.mean() for name, each in values.items()}
-        | with_interval("invalid_minus_valid", values["invalid"] - values["valid"])
-        | with_interval(
-            "cells_invalid_minus_valid", values["cells_invalid"] - values["cells_valid"]
-        )
-        | with_interval("cued_minus_other", values["cued_side"] - values["other_side"])
-    )
+    figures = {name: each.mean() for name, each in values.items()}
+    for contrast, (first, second) in CONTRASTS.items():
+        for prefix in (name.removesuffix(first) for name in values if name.endswith(first)):
+            difference = values[prefix + first] - values[prefix + second]
+            figures |= with_interval(prefix + contrast, difference)
+    return figures
 
 
 def measure(seed: int, runs: int = 30) -> Figures:
