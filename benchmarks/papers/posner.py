@@ -3,9 +3,9 @@
 The headline, `cells_`, is the number of steps from the stimulus until the top region's active cells
 are those of its last step, and stay so. Figures without that prefix ask the same of the
 mini-columns, from the start of the trial, five steps before the stimulus. The test has 40 fresh
-trials, with learning off. There are two ways to take the bias away. `flat_` figures are for the same
-synapses, when only a cell's activity counts. `unbiased_` networks are built and trained as HTM-B.
-`cue_alone_` is the competition's measure a step before the stimuli, so it is what the arrow gives.
+trials, with learning off. There are two ways to take the bias away. `flat_` figures are for the
+same synapses, when only a cell's activity counts. `unbiased_` networks are built and trained as
+HTM-B. `cue_alone_` is the competition's measure a step before the stimuli: what the arrow gives.
 
 Both regions are `steady`, which is our choice; `unsteady_` figures are without it. They have the
 paper's 10 cells a mini-column, so `ten_cells_` repeats the headline.
@@ -79,7 +79,7 @@ def competition(
 ) -> np.ndarray:
     """Show both stimuli after each arrow, and trace the top code down to the pixels.
 
-    Returns an image for the left arrow and one for the right, by default at the stimuli's first step.
+    Returns an image for each arrow, left and right, by default at the stimuli's first step.
     """
     task = bc.tasks.posner(SAMPLE, seed=seed)
     images = task.images.reshape(SAMPLE, TRIAL, 14, 56).copy()

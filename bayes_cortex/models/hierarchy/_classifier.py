@@ -220,7 +220,7 @@ class ImageClassifier:
 
     def score(self, images: Numbers, labels: Numbers) -> float:
         predicted = self.predict(images)
-        return float(np.mean(predicted == _labels(labels, predicted)))
+        return float(np.mean(predicted == _labels(labels, predicted, self.classes_)))
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
@@ -336,9 +336,21 @@ def _checked(images: Numbers) -> Images:
     return array
 
 
-def _labels(labels: Numbers, images: np.ndarray) -> np.ndarray:
+def _labels(labels: Numbers, images: np.ndarray, classes: Numbers = ()) -> np.ndarray:
+    """One label an image. They, and any `classes` to compare them with, are all text or all not."""
+    import pandas as pd
+
     array = np.asarray(labels)
     checks.require_shape("labels", array, images.shape[:1], "one per image")
+    # Beside text, NumPy would turn NaN into "nan".
+    cells = np.asarray(labels, object) if isinstance(labels, list | tuple) else array
+    for at in np.flatnonzero(pd.isna(cells) | np.ma.getmask(labels))[:1].tolist():
+        raise checks.EntryError("labels", (at,), "is missing; leave that image out")
+    kinds = {isinstance(x, str): x for x in [*np.asarray(classes).tolist(), *array.tolist()]}
+    if len(kinds) > 1:
+        raise checks.InputError(
+            f"labels and classes mix text and numbers, such as {kinds[True]!r} and {kinds[False]!r}"
+        )
     return array
 
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
@@ -109,6 +110,24 @@ def test_the_classifier_is_invariant_learns_more_and_refines():
     assert H.ImageClassifier(**classifier.get_params()).reach is None
     with pytest.raises(bc.InputError, match="images has shape"):
         classifier.predict(np.zeros((1, 10, 10)))
+    with pytest.raises(bc.InputError, match="mix text and numbers"):
+        classifier.score(moved, [0, 1, 2])
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [0, np.nan, 1],
+        ["a", None, "b"],
+        ["a", np.nan, "b"],
+        pd.Series([0, None, 1], dtype="Int64"),
+        pd.Series(["a", None, "b"], dtype="category"),
+        np.ma.array([0, 0, 1], mask=[0, 1, 0]),
+    ],
+)
+def test_a_missing_label_does_not_become_a_class(labels):
+    with pytest.raises(bc.InputError, match=r"labels\[1\] is missing"):
+        H.ImageClassifier().fit(shapes("LTH"), labels)
 
 
 def test_refining_for_the_evidence_finds_the_true_tables_and_keeps_zeros():
