@@ -2,7 +2,7 @@
 
 The thesis's two experiments use its network on all 48 training drawings, at a trained scale and at
 random positions. `unseen_` figures are for distorted drawings that no network has seen. They come
-from a network whose groups are neighbourhoods, and whose top node has also memorised 30 other
+from a network whose groups are neighbourhoods, and whose top node has also memorised 60 other
 distortions of each drawing. `thesis_unseen_` is the thesis's network on the same images. A pair is
 two such unseen drawings of different kinds, each anywhere in one field, and `trained_` pairs are of
 training drawings.
@@ -107,7 +107,7 @@ def _pairs(
 
 
 def tolerant(seed: int) -> H.ImageClassifier:
-    others = bc.tasks.distorted_pictures(30, deleted=0, noise=0, seed=2 * seed)
+    others = bc.tasks.distorted_pictures(60, deleted=0, noise=0, seed=2 * seed)
     images, names = map(
         np.concatenate, zip(bc.tasks.pictures(pictures.SCALES), others, strict=True)
     )
