@@ -45,7 +45,7 @@ def _report(file: Path) -> None:
 
 
 def _competition(file: Path) -> None:
-    pictures = posner.competition(*posner.trained(1), seed=501)
+    pictures = posner.competition(*posner.trained(1), seed=501)[0]
     _, axes = plt.subplots(1, 2, figsize=(9, 1.6), layout="constrained")
     for ax, picture, side in zip(axes, pictures, ("left", "right"), strict=True):
         ax.imshow(picture, cmap="gray", vmin=0)

@@ -74,12 +74,11 @@ def _times(trace: bc.Trace, task: Any) -> Figures:
     return figures
 
 
-def competition(
-    model: S.SequenceMemory, state: Any, seed: int, step: int = CUE_STEPS
-) -> np.ndarray:
+def competition(model: S.SequenceMemory, state: Any, seed: int) -> np.ndarray:
     """Show both stimuli after each arrow, and trace the top code down to the pixels.
 
-    Returns an image for each arrow, left and right, by default at the stimuli's first step.
+    Returns images [2, 2, 14, 56]: at the stimuli's first step and the one before, for the left
+    arrow and the right.
     """
     task = bc.tasks.posner(SAMPLE, seed=seed)
     images = task.images.reshape(SAMPLE, TRIAL, 14, 56).copy()
@@ -92,11 +91,11 @@ def competition(
         for learned, region in zip(state.poolers, model.regions, strict=True)
     )
     pictures = []
-    for cue in (-1, 1):
+    for step, cue in product((CUE_STEPS, CUE_STEPS - 1), (-1, 1)):
         active = top[step::TRIAL][task.cues == cue]
         pixels = lower @ upper[:, active[active >= 0]].reshape(784, -1).sum(axis=1)
-        pictures.append(pixels.reshape(14, 56) / pixels.max())
-    return np.array(pictures)
+        pictures.append(pixels / pixels.max())
+    return np.reshape(pictures, (2, 2, 14, 56))
 
 
 def _tells_apart(trace: bc.Trace, task: Any) -> bool:
@@ -116,8 +115,8 @@ def _test(model: S.SequenceMemory, state: Any, seed: int) -> Figures:
     task = next(each for each in tests if set(each.kinds) == set(KINDS))
     trace = bc.run(model, task.images, state=state)
     figures = _times(trace, task) | {"sides_told_apart": _tells_apart(trace, task)}
-    for prefix, step in {"": CUE_STEPS, "cue_alone_": CUE_STEPS - 1}.items():
-        left, right = competition(model, state, seed + 500, step)
+    pictures = competition(model, state, seed + 500)
+    for prefix, (left, right) in zip(("", "cue_alone_"), pictures, strict=True):
         figures[f"{prefix}cued_side"] = (left[LEFT].mean() + right[RIGHT].mean()) / 2
         figures[f"{prefix}other_side"] = (right[LEFT].mean() + left[RIGHT].mean()) / 2
     return figures
