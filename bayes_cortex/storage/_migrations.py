@@ -119,7 +119,8 @@ _FROM_FORMAT_2 = {
     "hierarchy.ImageClassifier": _with(_readout=None, _sources=None),
     "sequence.Region": _with(steady=False),
 }
-_STEPS = _FROM_FORMAT_1, _FROM_FORMAT_2
+_FROM_FORMAT_3 = {"sequence.Region": _with(punctual=False)}
+_STEPS = _FROM_FORMAT_1, _FROM_FORMAT_2, _FROM_FORMAT_3
 VERSION = len(_STEPS) + 1
 
 

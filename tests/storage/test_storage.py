@@ -94,7 +94,7 @@ def signed(structure, version="1"):
         (SAMPLE.replace(b"1.5", b"2.5"), "altered"),
         (b"\x80\x04pickle", "not written by bc.save"),
         (safetensors.numpy.save({"x": np.ones(1)}), "not written by bc.save"),
-        (signed(None, "4"), "format 4.*upgrade"),
+        (signed(None, "5"), "format 5.*upgrade"),
         (signed({"object": ["this.Zen", {}]}), "'this.Zen', which this release does not know"),
         (signed({"object": ["updating.DeltaRule", {}]}), "has the fields"),
         (signed({"foreign": ["numpyro.Path", {"dict": []}]}), "damaged"),
@@ -167,6 +167,9 @@ def test_limits_cover_what_a_file_claims(tmp_path, build, limit):
         bc.load(tmp_path / "file")
 
 
-def test_a_region_of_format_2_opens_and_is_not_steady():
-    loaded = bc.load(Path(__file__).parents[1] / "saved" / "format-2" / "region.safetensors")
-    assert (loaded.cells, loaded.paired, loaded.steady) == (4, True, False)
+@pytest.mark.parametrize(
+    ("version", "options"), [(2, (True, False, False)), (3, (False, True, False))]
+)
+def test_an_older_region_opens_with_later_options_off(version, options):
+    x = bc.load(Path(__file__).parents[1] / "saved" / f"format-{version}" / "region.safetensors")
+    assert (x.cells, x.paired, x.steady, x.punctual) == (4, *options)

@@ -53,6 +53,9 @@ class Region(eqx.Module):
         steady: If true, a mini-column that stays active keeps its cell for a new context. This is
             ours. A held input then has one code from its first step, where it would run through a
             chain of them; but the region cannot count repeats, as in A A B.
+        punctual: If true, a prediction for a later step does not stop a mini-column from bursting
+            now. In Cowley et al. it does, so the C of A C can take over the cells of the C in
+            A B C, and the two contexts merge for good. It matters only if `orders` is above 1.
     """
 
     _: dataclasses.KW_ONLY
@@ -64,10 +67,13 @@ class Region(eqx.Module):
     paired: bool = size(False)
     refractory: bool = size(False)
     steady: bool = size(False)
+    punctual: bool = size(False)
 
     def __post_init__(self) -> None:
         checks.at_most("cells", checks.count("cells", self.cells), MOST_CELLS, "the bits of a word")
         checks.count("orders", self.orders)
+        for name in ("paired", "refractory", "steady", "punctual"):
+            checks.one_of(name, getattr(self, name), False, True)
         kinds = {"segments": Segments, "pooler": SpatialPooler | None, "feedback": Segments | None}
         for name, kind in kinds.items():
             if not isinstance(getattr(self, name), kind):
@@ -214,7 +220,8 @@ class Layer(NamedTuple):
         `learn` says whether lateral segments learn, and whether feedback segments do.
         """
         real, everyone = columns < self.columns, jnp.uint32(2**self.plan.cells - 1)
-        expected, predicted = (masks_at(masks, columns) for masks in (old.expected, old.predictive))
+        ready = old.expected | old.fed_back if self.plan.punctual else old.predictive
+        expected, predicted = (masks_at(masks, columns) for masks in (old.expected, ready))
         predicted = jnp.where(expected > 0, expected, predicted)
         bursts = real & (predicted == 0)
         masks = jnp.where(bursts, everyone, predicted)

@@ -41,6 +41,10 @@ class Activity(NamedTuple):
     fed_back: Graded
     streaks: Float[Array, "streak columns cells"]
 
+    def ready(self, layer: Layer) -> Graded:
+        """The cells that keep their mini-column from bursting."""
+        return either(self.expected if layer.plan.punctual else self.streaks[0], self.fed_back)
+
 
 class RelaxedState(NamedTuple):
     cells: tuple[Activity, ...]
@@ -163,7 +167,7 @@ class Relaxed(Updater):
             inputs = self._output(old.cells[index], cells[-1])
             won.append(columns)
 
-        before = either(old.cells[0].streaks[0], old.cells[0].fed_back).max(axis=1)
+        before = old.cells[0].ready(model._layers[0]).max(axis=1)
         bursting = (won[0] * (1 - before)).sum() / jnp.maximum(won[0].sum(), 1)
         target = jnp.where(seen, model._target(old.encoders, stream.values, won[0]), 0)
         voters = Voters.graded(jnp.where(seen, listed, silent), old.cells[0].expected)
@@ -181,7 +185,7 @@ class Relaxed(Updater):
         old: Activity,
         above: Activity | None = None,
     ) -> Activity:
-        others = either(old.streaks[0], old.fed_back)
+        others = old.ready(layer)
         predicted = choose(old.expected.max(axis=1), old.expected, others)
         active = choose(columns, choose(others.max(axis=1), predicted, jnp.ones_like(predicted)))
         forecasts = [each.predict(layer.sparse, active, self.temperature) for each in level.lateral]

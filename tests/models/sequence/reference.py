@@ -157,7 +157,8 @@ class Region:
 
     def step(self, columns, heard, time):
         everyone = {c: {(c, i) for i in range(self.plan.cells)} for c in columns}
-        expected, predictive = self.forecasts[-1][0], self.fed[-1].union(*self.forecasts[-1])
+        expected = self.forecasts[-1][0]
+        predictive = self.fed[-1].union(*self.forecasts[-1][: 1 if self.plan.punctual else None])
         predicted = {c: cells & expected or cells & predictive for c, cells in everyone.items()}
         active = set().union(*(predicted[c] or everyone[c] for c in columns))
         self.codes.append(sum(scramble(c, 0) for c in columns) % 2**32)

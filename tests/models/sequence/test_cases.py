@@ -58,6 +58,17 @@ def test_a_steady_region_has_one_code_for_a_held_input(steady, codes):
     assert min(len(np.unique(trace.cells[0][-8:], axis=0)), 2) == codes
 
 
+@pytest.mark.parametrize(("punctual", "endings"), [(False, [3, 4]), (True, [3])])
+def test_a_punctual_region_keeps_a_shortcut_apart_from_the_full_sequence(punctual, endings):
+    region = S.Region(cells=8, segments=RULE, orders=2, punctual=punctual)
+    model, gaps = S.SequenceMemory(SMALL.encoder, region), noise(0).reshape(-1, 2)
+    state = feed(np.concatenate([[x, 0, 1, 2, 3] for x in gaps[:, 0]]), model=model).state
+    both = np.concatenate([[x, 0, 2, 4, y, x, 0, 1, 2, 3] for x, y in gaps])
+    after_2 = feed(both, state, model).predicted[-2]
+    codes = np.asarray(model.encoder.codes)[:10]
+    assert np.flatnonzero(np.asarray(after_2)[codes].all(axis=1)).tolist() == endings
+
+
 @pytest.mark.usefixtures("optimised")
 def test_noise_fills_a_fixed_pool_and_well_used_segments_survive():
     state = learned = feed(np.arange(5)).state
@@ -152,6 +163,7 @@ def test_staged_training_reaches_every_level_and_leaves_feedback_for_later():
             "activation is 15, but cannot exceed the active",
         ),
         (lambda: S.Region(cells=33), "cells is 33"),
+        (lambda: S.Region(punctual="no"), "punctual is 'no'"),
         (lambda: S.SpatialPooler(sparsity=0), "sparsity is 0"),
         (lambda: S.SequenceMemory(S.Patterns(4)), "region 0 needs a pooler"),
         (lambda: S.SequenceMemory(S.Categories(3), S.Region(feedback=RULE)), "nothing above it"),

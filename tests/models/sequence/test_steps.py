@@ -28,11 +28,12 @@ WEIGHTS = (0.25, 0.5, 0.75, 0.125)  # Sums of these are exact, so that ties fall
 
 def stack(bias):
     pooler = S.SpatialPooler(20, 0.2, density=0.3, increment=0.1, decrement=0.03)
+    on = bias is not None
     regions = [
         S.Region(
-            cells=6, segments=SEGMENTS, orders=3, feedback=SEGMENTS, refractory=bias is not None
+            cells=6, segments=SEGMENTS, orders=3, feedback=SEGMENTS, refractory=on, punctual=on
         ),
-        S.Region(cells=2, segments=SEGMENTS, pooler=pooler, steady=bias is not None),
+        S.Region(cells=2, segments=SEGMENTS, pooler=pooler, steady=on),
     ]
     return S.SequenceMemory(S.Categories(9, 30, 5), regions, bias=bias)
 
