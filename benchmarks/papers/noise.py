@@ -4,10 +4,12 @@ Accuracy is over the last 4,000 of 16,000 steps, with learning on: the share of 
 last symbol's code has the most predicted mini-columns among all 5,010, with ties shared. Settings
 that the paper omits were chosen on other seeds. All four systems use a decrement of 0.04, not 0.1,
 at which they unlearn the sequences under heavy spatial noise. A segment takes all 40 cells of a
-context, and has no room for a second. The hierarchies' first region is `refractory`, which is ours.
+context, and has no room for a second. Two options depart from the paper: temporal poolers are
+`punctual`, and the hierarchies' first region is `refractory`.
 """
 
 import sys
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -30,17 +32,14 @@ SMALL = {"synapses": 16, "new": 16, "activation": 8, "matching": 8}
 
 
 def build(system: str, encoder: S.Categories, seed: int) -> S.SequenceMemory:
+    pooling = partial(S.Region, cells=10, segments=LATERAL, orders=2, punctual=True)
     if system in ("tm", "tp"):
-        region = (
-            S.Region(segments=LATERAL)
-            if system == "tm"
-            else S.Region(cells=10, segments=LATERAL, orders=2)
-        )
+        region = S.Region(segments=LATERAL) if system == "tm" else pooling()
         return S.SequenceMemory(encoder, region, room=ROOM)
     feedback = S.Segments(**SMALL, decrement=0.02, punishment=0.01)
     pooler = S.SpatialPooler(1024, potential=1.0, density=0.05, decrement=0.05)
     regions = [
-        S.Region(cells=10, segments=LATERAL, orders=2, feedback=feedback, refractory=True),
+        pooling(feedback=feedback, refractory=True),
         S.Region(cells=10, segments=S.Segments(**SMALL), pooler=pooler),
     ]
     bias = S.Bias() if system == "pb" else None
