@@ -3,9 +3,9 @@
 The thesis's two experiments use its network on all 48 training drawings, at a trained scale and at
 random positions. `unseen_` figures are for distorted drawings that no network has seen. They come
 from a network whose groups are neighbourhoods, and whose top node has also memorised 60 other
-distortions of each drawing. `thesis_unseen_` is the thesis's network on the same images. A pair is
-two such unseen drawings of different kinds, each anywhere in one field, and `trained_` pairs are of
-training drawings.
+distortions of each drawing. `thesis_unseen_` is the thesis's network on the same images, and
+`groups_only_unseen_` is ours without those other distortions. A pair is two such unseen drawings of
+different kinds, each anywhere in one field, and `trained_` pairs are of training drawings.
 """
 
 import numpy as np
@@ -106,13 +106,17 @@ def _pairs(
     }
 
 
+def _overlapping(images: np.ndarray, names: np.ndarray) -> H.ImageClassifier:
+    layers = [H.Layer(4, neighbours=3, shared=True)]
+    return H.ImageClassifier(layers, reach=None, sigma=SIGMA).fit(images, names)
+
+
 def tolerant(seed: int) -> H.ImageClassifier:
     others = bc.tasks.distorted_pictures(60, deleted=0, noise=0, seed=2 * seed)
     images, names = map(
         np.concatenate, zip(bc.tasks.pictures(pictures.SCALES), others, strict=True)
     )
-    layers = [H.Layer(4, neighbours=3, shared=True)]
-    return H.ImageClassifier(layers, reach=None, sigma=SIGMA).fit(images, names)
+    return _overlapping(images, names)
 
 
 def measure(seed: int) -> Figures:
@@ -122,8 +126,11 @@ def measure(seed: int) -> Figures:
     )
     figures = _denoising(network, random) | _contours(network, random)
     figures |= {f"thesis_{name}": x for name, x in _unseen(network, seed).items()}
+    groups_only = _overlapping(*bc.tasks.pictures(pictures.SCALES)).network_
+    figures |= {f"groups_only_{name}": x for name, x in _unseen(groups_only, seed).items()}
     classifier, names = tolerant(seed), np.repeat(bc.tasks.pictures([1.05])[1], 4)
     fresh = bc.tasks.distorted_pictures(10, deleted=0, noise=0, seed=2 * seed + 1)
     trained = _pairs(classifier, _placed(4, random), names, seed)
     figures |= {f"trained_{name}": x for name, x in trained.items()}
+    figures["found_alone"] = classifier.score(*fresh)
     return figures | _unseen(classifier.network_, seed) | _pairs(classifier, *fresh, seed)

@@ -118,12 +118,18 @@ def _tuned_machine(tuning: Split, seed: int) -> tuple[Any, ...]:
     return *max(near, key=lambda x: _machine(tuning, *x)), True
 
 
+def blurred_neighbour(tuning: Split, final: Split) -> tuple[float, float]:
+    """The accuracy of a nearest neighbour by cosine distance, and the blur that it chose."""
+    blur = max(BLURS, key=lambda x: _nearest(tuning, x))
+    return _nearest(final, blur), blur
+
+
 def baselines(tuning: Split, final: Split, seed: int) -> Figures:
     """`tuning` holds training images only. `best_baseline` leaves the network out."""
-    blur = max(BLURS, key=lambda x: _nearest(tuning, x))
+    neighbour, blur = blurred_neighbour(tuning, final)
     machine = _tuned_machine(tuning, seed)
     rate = max((0.003, 0.01), key=lambda x: _network(tuning, x, 500, seed))
-    figures = {"blurred_neighbour": _nearest(final, blur), "svm": _machine(final, *machine)}
+    figures = {"blurred_neighbour": neighbour, "svm": _machine(final, *machine)}
     return figures | {
         "best_baseline": max(figures.values()),
         "convolutional_network": _network(final, rate, 3000, seed),

@@ -136,8 +136,11 @@ def measure(seed: int, runs: int = 10) -> Figures:
         name: np.array([result[name] for result in results if name in result]) for name in names
     }
     gains = np.mean([values[f"fitted_{name}"] - values[f"pb_{name}"] for name in FITTED_ON], axis=0)
+    figures = {name: each.mean() for name, each in values.items()}
+    for name in CONDITIONS:
+        figures |= with_interval(f"bias_gain_{name}", values[f"pb_{name}"] - values[f"b_{name}"])
     return (
-        {name: each.mean() for name, each in values.items()}
+        figures
         | with_interval("fitted_gain", gains)
         | {f"fitted_weight_{name}": value for name, value in vars(fitted).items()}
     )

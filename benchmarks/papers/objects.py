@@ -3,6 +3,8 @@
 An object is recognised at a sensation if it is then the only one that the readout holds. Each
 figure pools several sets of objects, each with its own column. The column has the recommended
 thresholds. `paper_` marks the paper's, and `exact_` those recommended for touches without noise.
+`sparse_` has the paper's thresholds with a sample of 5 cells, the low end of its range of 5 to 8.
+`_stopped` figures score the first object that is recognised, where Algorithm 3.2 stops.
 """
 
 from typing import Any
@@ -32,6 +34,12 @@ def _needed(right: Any) -> float:
     return float(np.pad(right, [(0, 0), (0, 1)], constant_values=True).argmax(axis=1).mean() + 1)
 
 
+def _stopped(recognised: Any, truth: Any) -> float:
+    """The share of episodes whose first verdict is right. No verdict counts as wrong."""
+    first = np.argmax(recognised >= 0, axis=1, keepdims=True)
+    return float(np.take_along_axis(np.asarray(recognised == truth), first, axis=1).mean())
+
+
 def _columns(objects: C.Objects, columns: int, seed: int) -> dict[str, C.Column]:
     """The same synapses under each set of thresholds."""
     paper, sizes = C.Column(objects, columns=columns, seed=seed), C.Sizes()
@@ -43,13 +51,27 @@ def _columns(objects: C.Objects, columns: int, seed: int) -> dict[str, C.Column]
 
 
 def _cut(column: C.Column, touches: C.Touches) -> np.ndarray:
-    """Definition 3.1 over the same columns, when each hears only its own output cells."""
+    """Each column's active objects, when it hears only its own output cells."""
     lateral, active = (column.thresholds.lateral - 1) % column.sizes.active_output_cells + 1, []
     for at in range(column.columns):
         wiring = jax.tree.map(lambda x, at=at: np.asarray(x)[at : at + 1], column._wiring)
         alone = column._changed(_wiring=wiring, _tables=tabulate(wiring, column.sizes))
         active.append(bc.run_batch(alone.replace(lateral=lateral), touches[:, :, at]).active)
-    return np.asarray(only(np.all(active, axis=0)))
+    return np.array(active)
+
+
+def _savings(column: C.Column, touches: C.Touches, truth: Any) -> Figures:
+    """The share of sensations that the connections between columns save, under two readouts.
+
+    `voting_saving` counts an object as active if it is so in every column. `settling_saving` does
+    if it is so in any, and so waits until no column holds another.
+    """
+    cut, figures = _cut(column, touches), {}
+    readouts = {"voting": (column, np.all), "settling": (column.replace(votes=0.01), np.any)}
+    for name, (joined, combine) in readouts.items():
+        together = _needed(bc.run_batch(joined, touches).recognised == truth)
+        figures[f"{name}_saving"] = 1 - together / _needed(only(combine(cut, axis=0)) == truth)
+    return figures
 
 
 def _one_set(seed: int) -> Figures:
@@ -63,6 +85,8 @@ def _one_set(seed: int) -> Figures:
         each = [touches] if columns == 1 else [touches[:, :, c] for c in range(columns)]
         right = {"ideal": np.all([_ideal(twin, one) for one in each], axis=0).sum(axis=-1) == 1}
         models = _columns(objects, columns, seed)
+        if columns == 1:
+            models["sparse_"] = C.Column(objects, sizes=C.Sizes(sample=5), seed=seed)
         for name, column in models.items():
             trace = bc.run_batch(column, touches)
             right[f"{name}location"] = np.asarray(trace.located) == truth
@@ -70,9 +94,10 @@ def _one_set(seed: int) -> Figures:
             if columns == 1:
                 noisy = bc.run_batch(column, column.corrupt(touches, NOISE, seed))
                 figures[f"{name}output_noisy"] = (noisy.recognised == truth)[:, -1].mean()
+                figures[f"{name}output_stopped"] = _stopped(trace.recognised, truth)
+                figures[f"{name}output_noisy_stopped"] = _stopped(noisy.recognised, truth)
             if columns == 3:
-                cut = _needed(_cut(column, touches) == truth)
-                figures[f"{name}voting_saving"] = 1 - _needed(right[f"{name}output"]) / cut
+                figures |= {name + key: x for key, x in _savings(column, touches, truth).items()}
         if columns > 1:
             unanimous = models["paper_"].replace(lateral=18 + 40 * (columns - 1))
             found = np.asarray(bc.run_batch(unanimous, touches).recognised)
@@ -94,8 +119,12 @@ def _capacity(seed: int) -> Figures:
         touches, truth, _ = bc.tasks.touches(objects, episodes=400, steps=STEPS, seed=seed + 1)
         for name, column in _columns(objects, 1, seed).items():
             trace = bc.run_batch(column, touches, keep=["located", "recognised"])
-            for suffix, found in (("", trace.located), ("_output", trace.recognised)):
-                accuracy = (found == truth)[:, -1].mean().item()
+            accuracies = {
+                "": (trace.located == truth)[:, -1].mean().item(),
+                "_output": (trace.recognised == truth)[:, -1].mean().item(),
+                "_output_stopped": _stopped(trace.recognised, truth),
+            }
+            for suffix, accuracy in accuracies.items():
                 figures[f"{name}accuracy{suffix}_{count}"] = accuracy
                 held = figures.setdefault(f"{name}capacity{suffix}", 0)
                 figures[f"{name}capacity{suffix}"] = count if accuracy >= 0.95 else held
@@ -107,7 +136,7 @@ def measure(seed: int, runs: int = 8) -> Figures:
     figures = {name: np.mean([each[name] for each in sets]) for name in sets[0]}
     saving = 1 - figures["information_policy_sensations"] / figures["random_policy_sensations"]
     headline = {f"recognised_{n}": figures[f"location_{n}"] for n in (2, 3, 4)}
-    for name in ("voting_saving", "exact_voting_saving", "paper_voting_saving"):
+    for name in [x for x in figures if x.endswith("_saving")]:
         headline |= with_interval(name, [each[name] for each in sets])
     headline["output_recognised"] = figures[f"output_{STEPS}"]
     return headline | {"policy_saving": saving} | _capacity(seed) | figures

@@ -18,7 +18,7 @@ import numpy as np
 import bayes_cortex as bc
 from bayes_cortex.models.hierarchy import _movies
 from benchmarks.measure import Figures, nearest_neighbour, own_peak_gb, workers
-from benchmarks.papers.image_baselines import Split, baselines
+from benchmarks.papers.image_baselines import Split, baselines, blurred_neighbour
 
 H = bc.hierarchy
 SCALES = (0.6, 0.75, 0.9, 1.05, 1.25)
@@ -78,6 +78,13 @@ def _rivals(seed: int) -> Figures:
     }
 
 
+def _neighbour_without_extra(seed: int) -> Figures:
+    """The unrefined networks' rival: other distorted images choose its blur, and nothing else."""
+    (test, extra), train = _data(seed), everywhere(*bc.tasks.pictures(SCALES))
+    splits = (Split(*train, np.ones(len(train[1])), *x) for x in ([x[:960] for x in extra], test))
+    return {"blurred_neighbour_without_extra": blurred_neighbour(*splits)[0]}
+
+
 def _thesis(seed: int) -> Figures:
     (test, extra), start = _data(seed), time.perf_counter()
     classifier = trained()
@@ -119,5 +126,5 @@ def _shuffled(seed: int) -> Figures:
 def measure(seed: int) -> Figures:
     with workers() as pool:
         ways = _thesis, _rivals, _overlapping, partial(_overlapping, shuffled=True), _shuffled
-        jobs = [pool.submit(way, seed) for way in ways]
+        jobs = [pool.submit(way, seed) for way in (*ways, _neighbour_without_extra)]
         return {name: x for job in jobs for name, x in job.result().items()}
