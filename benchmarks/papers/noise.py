@@ -2,10 +2,8 @@
 
 Accuracy is over the last 4,000 of 16,000 steps, with learning on: the share of sequences whose
 last symbol's code has the most predicted mini-columns among all 5,010, with ties shared. Settings
-that the paper omits were chosen on other seeds. All four systems use a decrement of 0.04, not 0.1,
-at which they unlearn the sequences under heavy spatial noise. A segment takes all 40 cells of a
-context, and has no room for a second. Two options depart from the paper: temporal poolers are
-`punctual`, and the hierarchies' first region is `refractory`.
+that the paper omits were chosen on other seeds. docs/results.md lists those that depart from it,
+with the reasons. `bias_gain_` is HTM-PB less HTM-B, paired by the seed of the task and the network.
 """
 
 import sys
