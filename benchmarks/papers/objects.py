@@ -60,17 +60,16 @@ def _cut(column: C.Column, touches: C.Touches) -> np.ndarray:
     return np.array(active)
 
 
-def _savings(column: C.Column, touches: C.Touches, truth: Any) -> Figures:
+def _savings(column: C.Column, touches: C.Touches, voted: Any, truth: Any) -> Figures:
     """The share of sensations that the connections between columns save, under two readouts.
 
-    `voting_saving` counts an object as active if it is so in every column. `settling_saving` does
-    if it is so in any, and so waits until no column holds another.
+    `voting_saving` counts an object as active if it is so in every column, as the verdicts `voted`
+    do. `settling_saving` does if it is so in any, and so waits until no column holds another.
     """
     cut, figures = _cut(column, touches), {}
-    readouts = {"voting": (column, np.all), "settling": (column.replace(votes=0.01), np.any)}
-    for name, (joined, combine) in readouts.items():
-        together = _needed(bc.run_batch(joined, touches).recognised == truth)
-        figures[f"{name}_saving"] = 1 - together / _needed(only(combine(cut, axis=0)) == truth)
+    settled = bc.run_batch(column.replace(votes=0.01), touches).recognised
+    for name, joined, apart in ("voting", voted, cut.all(0)), ("settling", settled, cut.any(0)):
+        figures[f"{name}_saving"] = 1 - _needed(joined == truth) / _needed(only(apart) == truth)
     return figures
 
 
@@ -97,7 +96,8 @@ def _one_set(seed: int) -> Figures:
                 figures[f"{name}output_stopped"] = _stopped(trace.recognised, truth)
                 figures[f"{name}output_noisy_stopped"] = _stopped(noisy.recognised, truth)
             if columns == 3:
-                figures |= {name + key: x for key, x in _savings(column, touches, truth).items()}
+                savings = _savings(column, touches, trace.recognised, truth)
+                figures |= {name + key: x for key, x in savings.items()}
         if columns > 1:
             unanimous = models["paper_"].replace(lateral=18 + 40 * (columns - 1))
             found = np.asarray(bc.run_batch(unanimous, touches).recognised)

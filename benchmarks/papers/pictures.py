@@ -72,17 +72,13 @@ def _rivals(seed: int) -> Figures:
         return Split(*map(np.concatenate, zip(train, extra, strict=True)), weights, *test)
 
     final, tuning = split(extra, test), split([x[960:] for x in extra], [x[:960] for x in extra])
+    # The unrefined networks' rival: the extra images choose its blur, and nothing else.
+    plain = [Split(*train, np.ones(len(train[1])), x.queries, x.answers) for x in (tuning, final)]
     return baselines(tuning, final, seed) | {
+        "blurred_neighbour_without_extra": blurred_neighbour(*plain)[0],
         "nearest_neighbour": np.mean(nearest_neighbour(*train, test[0]) == test[1]),
         "nearest_neighbour_with_extra": np.mean(nearest_neighbour(*final[:2], test[0]) == test[1]),
     }
-
-
-def _neighbour_without_extra(seed: int) -> Figures:
-    """The unrefined networks' rival: other distorted images choose its blur, and nothing else."""
-    (test, extra), train = _data(seed), everywhere(*bc.tasks.pictures(SCALES))
-    splits = (Split(*train, np.ones(len(train[1])), *x) for x in ([x[:960] for x in extra], test))
-    return {"blurred_neighbour_without_extra": blurred_neighbour(*splits)[0]}
 
 
 def _thesis(seed: int) -> Figures:
@@ -126,5 +122,5 @@ def _shuffled(seed: int) -> Figures:
 def measure(seed: int) -> Figures:
     with workers() as pool:
         ways = _thesis, _rivals, _overlapping, partial(_overlapping, shuffled=True), _shuffled
-        jobs = [pool.submit(way, seed) for way in (*ways, _neighbour_without_extra)]
+        jobs = [pool.submit(way, seed) for way in ways]
         return {name: x for job in jobs for name, x in job.result().items()}
