@@ -50,26 +50,8 @@ def parameter(
 
 def _floating(value: Any) -> Any:
     """A parameter that is given as 1, and not as 1.0, is a parameter all the same."""
-    return float(value) if type(value) is int else checks.own(value)
-
-
-class Whole(float):
-    """A threshold that was given as a whole number: a parameter, which still serves as an index."""
-
-    def __index__(self) -> int:
-        return int(self)
-
-    def __repr__(self) -> str:
-        return repr(int(self))
-
-
-def threshold(default: int | None) -> Any:
-    """Declare a count that must be reached. A hard model rounds it."""
-
-    def convert(value: Any) -> Any:
-        return Whole(value) if isinstance(value, int | np.integer) else checks.own(value)
-
-    return parameter("positive", default=default, converter=convert)
+    is_whole = type(value) is int or isinstance(value, np.integer)
+    return float(value) if is_whole else checks.own(value)
 
 
 def require_support(name: str, value: Numbers, support: Support) -> None:

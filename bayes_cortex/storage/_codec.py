@@ -16,7 +16,6 @@ import numpy as np
 
 from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._checks import InputError
-from bayes_cortex.core._parameters import Whole
 from bayes_cortex.storage import _foreign as foreign
 from bayes_cortex.storage._migrations import migrated
 
@@ -85,8 +84,6 @@ class Encoder:
             return value
         if type(value) is float:
             return {"float": repr(value)}
-        if type(value) is Whole:
-            return {"whole": int(value)}
         if id(value) in self._seen:
             return {"same": self._seen[id(value)][0]}
         node = self._node(value)
@@ -139,8 +136,8 @@ class Decoder:
         if node is None or isinstance(node, bool | int | str):
             return node
         ((kind, body),) = node.items()
-        if kind in ("float", "whole"):
-            return float(body) if kind == "float" else Whole(body)
+        if kind in ("float", "whole"):  # Formats 2 to 4 wrote a threshold as "whole".
+            return float(body)
         if kind == "same":
             return self._seen[body]
         self._seen.append(self._value(kind, body, like, place))

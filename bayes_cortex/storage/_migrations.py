@@ -13,8 +13,6 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from bayes_cortex.core._parameters import Whole
-
 Fields = dict[str, Any]
 _PERMANENCES = ("connected", "increment", "decrement")
 
@@ -64,11 +62,11 @@ def _audit(fields: Fields) -> Fields:
     return fields | {"error": None, "left_out": {}, "treated": {}, "_subjects": None}
 
 
-def _whole(*names: str) -> Callable[[Fields], Fields]:
+def _floats(*names: str) -> Callable[[Fields], Fields]:
     """These settings were plain numbers, and are now parameters."""
 
     def migrate(fields: Fields) -> Fields:
-        return fields | {x: Whole(fields[x]) for x in names if isinstance(fields[x], Integral)}
+        return fields | {x: float(fields[x]) for x in names if isinstance(fields[x], Integral)}
 
     return migrate
 
@@ -98,9 +96,9 @@ _FROM_FORMAT_1: dict[str, Callable[[Fields], Fields]] = {
     "inference.Space": _space,
     "inference.Study": _with(spans=(), lengths=(), is_binary=True, designs={}, reads_before=False),
     "inference.Trials": _with(_kind=None),
-    "models.Segments": _whole("activation", "matching", *_PERMANENCES, "initial", "punishment"),
-    "sequence.SpatialPooler": _whole(*_PERMANENCES, "potential", "density", "boost"),
-    "sequence.CodingRegion": _whole(
+    "models.Segments": _floats("activation", "matching", *_PERMANENCES, "initial", "punishment"),
+    "sequence.SpatialPooler": _floats(*_PERMANENCES, "potential", "density", "boost"),
+    "sequence.CodingRegion": _floats(
         *_PERMANENCES, "threshold", "on_miss", "on_false_alarm", "votes", "starved", "boost"
     ),
     "sequence.Detector": _with(_range=None),
@@ -120,7 +118,8 @@ _FROM_FORMAT_2 = {
     "sequence.Region": _with(steady=False),
 }
 _FROM_FORMAT_3 = {"sequence.Region": _with(punctual=False)}
-_STEPS = _FROM_FORMAT_1, _FROM_FORMAT_2, _FROM_FORMAT_3
+_FROM_FORMAT_4: dict[str, Callable[[Fields], Fields]] = {}
+_STEPS = _FROM_FORMAT_1, _FROM_FORMAT_2, _FROM_FORMAT_3, _FROM_FORMAT_4
 VERSION = len(_STEPS) + 1
 
 

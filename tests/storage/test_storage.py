@@ -94,7 +94,7 @@ def signed(structure, version="1"):
         (SAMPLE.replace(b"1.5", b"2.5"), "altered"),
         (b"\x80\x04pickle", "not written by bc.save"),
         (safetensors.numpy.save({"x": np.ones(1)}), "not written by bc.save"),
-        (signed(None, "5"), "format 5.*upgrade"),
+        (signed(None, "6"), "format 6.*upgrade"),
         (signed({"object": ["this.Zen", {}]}), "'this.Zen', which this release does not know"),
         (signed({"object": ["updating.DeltaRule", {}]}), "has the fields"),
         (signed({"foreign": ["numpyro.Path", {"dict": []}]}), "damaged"),
@@ -173,3 +173,4 @@ def test_limits_cover_what_a_file_claims(tmp_path, build, limit):
 def test_an_older_region_opens_with_later_options_off(version, options):
     x = bc.load(Path(__file__).parents[1] / "saved" / f"format-{version}" / "region.safetensors")
     assert (x.cells, x.paired, x.steady, x.punctual) == (4, *options)
+    assert (x.segments.activation, type(x.segments.activation)) == (15, float)

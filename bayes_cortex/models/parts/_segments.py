@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core._parameters import Checked, parameter, threshold
+from bayes_cortex.core._parameters import Checked, parameter
 from bayes_cortex.core._types import Numbers
 
 # Permanences are whole numbers, in units of 1 / FULL.
@@ -77,8 +77,8 @@ class Segments(Permanences):
     slots: int = size(32)
     synapses: int = size(32)
     new: int = size(32)
-    activation: Numbers = threshold(15)
-    matching: Numbers = threshold(15)
+    activation: Numbers = parameter("positive", default=15.0)
+    matching: Numbers = parameter("positive", default=15.0)
     initial: Numbers = permanence(0.21, free=True)
     connected: Numbers = permanence(0.5)
     increment: Numbers = permanence(0.1)

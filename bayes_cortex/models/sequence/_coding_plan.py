@@ -6,7 +6,6 @@ import equinox as eqx
 import numpy as np
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core import _parameters
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._types import Numbers
 from bayes_cortex.models.parts._dendrites import MOST_CELLS, MOST_SOURCES
@@ -60,7 +59,7 @@ class CodingRegion(Permanences):
     on_false_alarm: Numbers = permanence(0.04)
     increment: Numbers = permanence(0.02)
     decrement: Numbers = permanence(0.005)
-    votes: Numbers = _parameters.threshold(None)
+    votes: Numbers = parameter("positive", default=None)
     starved: Numbers = parameter("unit_interval", default=0.1)
     boost: Numbers = permanence(0.002)
     youth: int = size(100)

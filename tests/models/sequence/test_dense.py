@@ -84,7 +84,6 @@ def test_every_setting_is_a_leaf_and_new_values_compile_nothing(compilations):
     assert second.bursting.sum() < first.bursting.sum()
     assert {RULE + "matching", "regions.0.pooler.connected"} < set(parameters_of(built(0.1, 2)))
     assert "regions.0.on_miss" in parameters_of(S.PredictiveCoding(4))
-    assert list(range(SEGMENTS.activation)) == [0, 1, 2]
 
 
 @pytest.mark.usefixtures("optimised")
