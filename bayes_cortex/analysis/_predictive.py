@@ -185,7 +185,7 @@ def prior_predictive(
     response = as_response(response, trials)
     unanswered = any(column_of(part, trials) not in trials._frame for part in response._parts)
     study = study_of(model, trials, response, by, formula, unanswered=unanswered)
-    problem, _ = problem_of(study, free, fixed, pooling, spread)
+    problem, _ = problem_of(study, trials._scale, free, fixed, pooling, spread)
     count, population = checks.count("draws", draws), problem.population
     if population is None:
         points = problem.space.draw(keys[0], count * problem.rows).reshape(count, problem.rows, -1)

@@ -98,7 +98,7 @@ def recover(
     blocks: int = 1,
     trials: int = 100,
     hazard: Numbers = None,
-    method: str = "importance",
+    method: str = "auto",
     level: float = 0.9,
     seed: Seed = 0,
     progress_bar: bool = True,
@@ -106,8 +106,8 @@ def recover(
     """Simulate studies with parameters drawn from the priors, and fit every model to every one.
 
     A study has one set of parameters, and all of a model's studies are fitted in one batch. The
-    model that wins a study has the highest marginal likelihood. Under another method than
-    "importance" that is Laplace's approximation, which under "search" ignores correlations.
+    model that wins a study has the highest marginal likelihood. Without importance
+    sampling that is Laplace's approximation, which under "search" ignores correlations.
 
     Args:
         models: One updater, or several by name.
@@ -133,11 +133,14 @@ def recover(
     shown = shown if shown.drawn else shown._replace(trials=_repeated(shown.trials, studies))
     response = response_for(response, design, shown)
     options: dict[str, Any] = {"response": response, "fixed": fixed, "method": method, "seed": seed}
-    options |= {"chains": 1} if method == "importance" else {}
+    options |= {"chains": 1} if method in ("importance", "auto") else {}
 
     spaces = {
         name: space_of(
-            study_of(model, shown.trials, response, unanswered=True), (free or {}).get(name), fixed
+            study_of(model, shown.trials, response, unanswered=True),
+            (free or {}).get(name),
+            fixed,
+            shown.trials._scale,
         )[0]
         for name, model in models.items()
     }

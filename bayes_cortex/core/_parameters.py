@@ -17,7 +17,7 @@ from bayes_cortex.core._types import Numbers, Tree
 Support = Literal[
     "real", "positive", "nonnegative", "unit_interval", "correlation", "simplex", "covariance"
 ]
-Prior = tuple[float, float] | Literal["data"] | None
+Prior = tuple[float, float] | tuple[float, float, int] | None
 Model = TypeVar("Model")
 
 _RULES: dict[Support, tuple[Any, str]] = {
@@ -38,9 +38,10 @@ def parameter(
         support: The values it may take. They are checked when the model is built, and give
             `fit` its constraint and default prior.
         free: Whether `fit` frees it when it is not told what to free.
-        prior: For a number without a unit: the mean and standard deviation of its default prior,
-            which is then normal on the unconstrained scale. "data" asks for a prior on the data's
-            own scale even in a binary task.
+        prior: The mean and standard deviation of its default prior, which is then normal on the
+            unconstrained scale. If it has the observations' unit, add that unit's power, such as 1
+            or -1: the prior is then that of the parameter in the task's own unit. Without
+            `prior`, a rough fit finds the scale of a positive or real number.
         **options: Passed to `equinox.field`, such as `default`.
     """
     checks.one_of("support", support, *get_args(Support))

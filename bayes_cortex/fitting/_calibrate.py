@@ -1,9 +1,10 @@
 """Find the data's own scale for each parameter, from any start and in any unit.
 
-One set of parameters is fitted roughly to the whole study, by walks along each coordinate that
-need neither a derivative nor a step size. Where the log-likelihood falls by 1 on each side gives a
-centre and a standard error. The *unit* of a real number is that error times the root of the number
-of responses: what one response can tell (Kass and Wasserman 1995).
+It serves the parameters that declare no prior. One set of parameters is fitted roughly to the whole
+study, or without pooling to each subject, by walks along each coordinate that need neither a
+derivative nor a step size. Where the log-likelihood falls by 1 on each side gives a centre and a
+standard error. The *unit* of a real number is that error times the root of the number of
+responses: what one response can tell (Kass and Wasserman 1995).
 """
 
 import dataclasses
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayes_cortex.core._checks import InputError
-from bayes_cortex.fitting._lbfgs import minimise
+from bayes_cortex.fitting._lbfgs import Points, minimise
 from bayes_cortex.fitting._priors import LOG_SD, REAL_SD
 from bayes_cortex.fitting._problem import Evaluation, Problem
 from bayes_cortex.fitting._space import RawNormal, Space
@@ -26,11 +27,15 @@ _FARTHEST = {False: 45.0, True: 1e18}
 
 
 def needs_data(space: Space) -> bool:
-    return any(getattr(x, "from_data", False) for x in space.priors) or bool(_has_unit(space).any())
+    return any(map(_is_moved, space.priors)) or bool(_has_unit(space).any())
+
+
+def _is_moved(prior: object) -> bool:
+    return isinstance(prior, RawNormal) and prior.from_data
 
 
 def _has_unit(space: Space) -> np.ndarray:
-    """A prior that a field declares is for a number without a unit."""
+    """Whether each coordinate has a unit that only the data can tell."""
     declared = [
         name
         for name, x in zip(space.names, space.priors, strict=True)
@@ -39,17 +44,32 @@ def _has_unit(space: Space) -> np.ndarray:
     return np.asarray(space.linear() & ~np.isin(space.owners, declared))
 
 
-def calibrated(problem: Problem, start: np.ndarray) -> tuple[Space, np.ndarray]:
-    """The space in the data's units, with default priors moved there, and a start in it.
+def calibrated(problem: Problem, start: np.ndarray) -> tuple[Space, Points]:
+    """The space in the data's units, with default priors moved there, and each row's raw start.
 
     `problem` must be on the raw scale.
     """
-    space, count = problem.space, max(int(np.sum(problem.study.answered)), 1)
+    if problem.pooling != "none" or not any(_is_moved(x) for x in problem.space.priors):
+        space, raw = _calibrated(problem, start)
+        return space, np.tile(raw, (problem.rows, 1))
+    rows = [_calibrated(problem.alone(row), start) for row in range(problem.rows)]
+    spaces, raws = zip(*rows, strict=True)
+    priors = tuple(
+        jax.tree.map(lambda *x: jnp.asarray(np.stack(x)), *own) if _is_moved(own[0]) else own[0]
+        for own in zip(*(x.priors for x in spaces), strict=True)
+    )
+    origin, unit = np.median([(x.origin, x.unit) for x in spaces], axis=0)
+    return dataclasses.replace(problem.space, priors=priors).rescaled(origin, unit), np.array(raws)
+
+
+def _calibrated(problem: Problem, start: np.ndarray) -> tuple[Space, np.ndarray]:
+    space, fitted = problem.space, np.asarray(problem.weights) > 0
+    count = max(int(np.asarray(problem.study.answered)[fitted].sum()), 1)
     linear, raw = space.linear(), start.copy()
     steps = np.where(linear & (raw != 0), abs(raw) / 10, 1.0)
 
     def misfit(raw: np.ndarray) -> float:
-        total = -problem.block_terms(np.tile(raw, (problem.rows, 1))).sum()
+        total = -problem.block_terms(np.tile(raw, (problem.rows, 1)))[fitted].sum()
         return float(total) if np.isfinite(total) else math.inf
 
     def sweep(value: float, precise: bool) -> tuple[float, np.ndarray]:
@@ -81,9 +101,9 @@ def calibrated(problem: Problem, start: np.ndarray) -> tuple[Space, np.ndarray]:
     # At the edge of a range, the centre is where the likelihood begins to fall.
     found = np.isfinite(ends)
     centre = np.where(found, ends, 0).sum(axis=1) / np.maximum(found.sum(axis=1), 1)
-    centre, known = np.where(found.any(axis=1), centre, start), found.all(axis=1)
-    if misfit(centre) > misfit(start) + 2 * space.size:  # Edges of a ridge need not meet on it.
-        centre = start
+    known = found.all(axis=1)
+    if misfit(centre) > misfit(raw) + 2 * space.size:  # Edges of a ridge need not meet on it.
+        centre = np.where(found.any(axis=1), raw, 0)
     error = np.ptp(np.where(found, ends, 0), axis=1) / math.sqrt(8)
     scaled, unit = _has_unit(space), error * math.sqrt(count)
     if (scaled & ~known).any():
@@ -92,7 +112,7 @@ def calibrated(problem: Problem, start: np.ndarray) -> tuple[Space, np.ndarray]:
     means, sds = space.unflatten(centre), space.unflatten(np.where(linear, REAL_SD * unit, LOG_SD))
     priors = tuple(
         RawNormal(jnp.asarray(means[name], float), jnp.asarray(sds[name], float), True)
-        if getattr(prior, "from_data", False)
+        if _is_moved(prior)
         else prior
         for name, prior in zip(space.names, space.priors, strict=True)
     )
@@ -103,7 +123,7 @@ def calibrated(problem: Problem, start: np.ndarray) -> tuple[Space, np.ndarray]:
 
     # The walks know nothing of a prior that the user gave, which may rule their end out.
     best = start if cost(start) < cost(centre) - 2 * space.size else centre
-    return space.rescaled(origin, unit), (best - origin) / unit
+    return space.rescaled(origin, unit), best
 
 
 def _scale_of_priors(space: Space) -> np.ndarray:

@@ -76,14 +76,14 @@ def within_supports(study: Study, space: Space) -> Study:
     return dataclasses.replace(study, designs=designs)
 
 
-def in_units(study: Study, space: Space, start: np.ndarray) -> tuple[Space, np.ndarray]:
+def in_units(study: Study, space: Space) -> Space:
     """A coefficient's unit is its parameter's, over a usual change in its term."""
     origin, unit, priors = (
         np.array(space.origin, float),
         np.array(space.unit, float),
         list(space.priors),
     )
-    raw, owners = origin + unit * start, space.owners
+    owners = space.owners
     for parameter, design in study.designs.items():
         own = unit[owners.index(parameter)] if parameter in owners else 1
         for name, size in (
@@ -95,9 +95,7 @@ def in_units(study: Study, space: Space, start: np.ndarray) -> tuple[Space, np.n
                 priors[index] = RawNormal(
                     jnp.zeros(()), jnp.asarray(COEFFICIENT_SD * own / size, float), unitless=True
                 )
-    return dataclasses.replace(space, priors=tuple(priors)).rescaled(origin, unit), (
-        raw - origin
-    ) / unit
+    return dataclasses.replace(space, priors=tuple(priors)).rescaled(origin, unit)
 
 
 def with_slopes(
@@ -121,6 +119,7 @@ def with_slopes(
 
 
 def doubt_pooling(study: Study, pooling: str) -> list[str]:
+    """For draws, which follow the model as it was posed."""
     if pooling != "complete" or not study.designs or not np.max(study.subject):
         return []
     return [

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from bayes_cortex.fitting._draws import MOST_PARAMETERS, Draws, Weighing
 from bayes_cortex.fitting._labels import Labels, some
 from bayes_cortex.fitting._modes import Mode
+from bayes_cortex.fitting._sandwich import Sandwich
 
 _R_HAT = 1.01
 _EFFECTIVE_DRAWS = 400
@@ -53,6 +54,14 @@ def of_information(mode: Mode, labels: Labels, sampled: bool = False) -> Iterato
                 "above 0, or the method importance."
             )
             yield f"The data do not identify {name}{whom}: the likelihood is flat in it, or {why}"
+
+
+def of_sandwich(sandwich: Sandwich, labels: Labels) -> Iterator[str]:
+    if names := dict.fromkeys(np.compress(sandwich.degrees == 0, labels.problem.space.owners)):
+        yield (
+            f"One subject alone informs a value of {some(names)}, so its interval cannot allow for "
+            "differences between subjects."
+        )
 
 
 def of_draws(draws: Draws, summary: pd.DataFrame) -> Iterator[str]:
@@ -128,5 +137,5 @@ def of_errors(errors: Float[np.ndarray, "blocks steps"]) -> Iterator[str]:
         if correlation > max(_CORRELATED, 3 / np.sqrt(pairs)):
             yield (
                 f"Successive errors are correlated ({correlation:.2f}), so the intervals are too "
-                "narrow. Fit GaussianReport(rho=0.5), or --autocorrelated on the command line."
+                "narrow. The default report allows for that, as does GaussianReport(rho=0)."
             )

@@ -6,37 +6,37 @@ from collections.abc import Iterable
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import numpy as np
 import numpyro.distributions as dist
-import pandas as pd
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._contract import Updater
 from bayes_cortex.core._types import Seed
-from bayes_cortex.engine._devices import Devices, from_every_process, mesh_of
+from bayes_cortex.engine._devices import Devices, mesh_of
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.fitting._contrasts import require_within
 from bayes_cortex.fitting._diagnostics import FitWarning
 from bayes_cortex.fitting._draws import Settings
 from bayes_cortex.fitting._job import Job
-from bayes_cortex.fitting._modes import scatter
 from bayes_cortex.fitting._pose import problem_of
 from bayes_cortex.fitting._priors import Free
 from bayes_cortex.fitting._problem import Problem, ZeroLikelihoodError
 from bayes_cortex.fitting._result import Fit
+from bayes_cortex.fitting._sandwich import sandwich_of
+from bayes_cortex.fitting._starts import scatter
 from bayes_cortex.fitting.methods import METHODS
-from bayes_cortex.storage._saved import from_bytes, to_bytes
 from bayes_cortex.study._answers import column_of
 from bayes_cortex.study._conditions import By
+from bayes_cortex.study._distributed import joined_parts
 from bayes_cortex.study._formulas import Formulas
 from bayes_cortex.study._lay_out import study_of
 from bayes_cortex.study._study import first_output
-from bayes_cortex.study._trials import Trials, scored
+from bayes_cortex.study._trials import scored
 from bayes_cortex.study.responses._response import Response
 
 _WITHOUT_SLOPES = ("search", "importance", "auto")
+_POINT_ESTIMATES = ("mle", "map", "search")
 
 
 @in_precision
@@ -49,8 +49,8 @@ def fit(
     fixed: Iterable[str] = (),
     by: By = None,
     formula: Formulas = None,
-    method: str = "map",
-    pooling: Literal["complete", "none", "partial"] = "complete",
+    method: str = "auto",
+    pooling: Literal["complete", "none", "partial"] | None = None,
     spread: Any = None,
     starts: int = 4,
     chains: int = 4,
@@ -72,8 +72,9 @@ def fit(
             each a NumPyro prior, a NumPyro constraint, or None for the default prior. Without it,
             the model's own parameter is freed. The response's parameters are freed in any case.
         response: Any `Response`, or a name such as "rt". The default is a choice if all
-            responses are 0 or 1, and a report otherwise. With "evidence", the default where there
-            are no responses, the likelihood is the model's own probability of the observations.
+            responses are 0 or 1, and otherwise a report whose errors are AR(1). With "evidence",
+            the default where there are no responses, the likelihood is the model's own probability
+            of the observations.
         fixed: Names to hold at their given values after all, such as "sigma".
         by: `{parameter: column}`, to give a parameter a value for each level of a column, such as a
             condition or a group. The column must be constant within a block.
@@ -85,11 +86,13 @@ def fit(
             two; or "search", the posterior's maximum. That and "importance" need no derivatives.
         pooling: One set of parameters for all subjects, an independent set for each, or a set for
             each that is normal around the group's on the unconstrained scale. Under "partial", a
-            prior in `free` is that of the group's value.
+            prior in `free` is that of the group's value. That is the default for several subjects,
+            except with "mle", "map" and "search". Those fit one set, whose intervals allow for
+            differences between subjects.
         spread: The prior of the standard deviation between subjects. The default is HalfNormal(1),
             in the data's units for a real number. A mapping gives a prior by name.
-        starts: How many starting points the optimiser tries. SVI and NUTS begin at the best
-            maximum.
+        starts: How many starting points the optimiser tries. With 1 it finds the nearest maximum.
+            SVI and NUTS begin at the best.
         chains: Of NUTS. Importance sampling deals its draws into as many.
         warmup: NUTS only, as is `target_accept`.
         draws: For each chain. Laplace and SVI have one. Above 1,000, importance sampling takes more
@@ -115,7 +118,10 @@ def fit(
     )
     (trials, response), mesh, key = scored(trials, response), mesh_of(devices), checks.as_key(seed)
     if mesh is not None and mesh.is_multi_process:
-        trials = _of_every_process(trials)
+        trials = joined_parts(trials)[0]._with()  # Which refuses a trial that is in two parts.
+    if pooling is None:
+        several = len(trials.subjects) > 1
+        pooling = "partial" if several and method not in _POINT_ESTIMATES else "complete"
     study = study_of(model, trials, response, by, formula)
     if pooling == "none":
         require_within(study, trials.subjects)
@@ -124,11 +130,13 @@ def fit(
             f"{trials._source}: the column {column_of(study.response._parts[0], trials)!r} is empty"
         )
     problem, start = problem_of(
-        study, free, fixed, pooling, spread, smooth=method not in _WITHOUT_SLOPES
+        study, trials._scale, free, fixed, pooling, spread, smooth=method not in _WITHOUT_SLOPES
     )
     _require_room(problem, how)
 
-    points = scatter(start, problem.rows, checks.count("starts", starts), checks.as_generator(seed))
+    points = scatter(
+        problem.space, start, checks.count("starts", starts), checks.as_generator(seed)
+    )
     label = type(model).__name__ if progress_bar else None
     try:
         found = run(problem, Job(how, points, key, mesh, label))
@@ -140,9 +148,10 @@ def fit(
         ) from None
     method, reason = found.choice or (method, "")
     problem = dataclasses.replace(problem, smooth=method not in _WITHOUT_SLOPES)
-    result = Fit(
-        trials, how._replace(method=method), problem, points, found.mode, found.draws, reason
-    )
+    shared = found.draws is None and pooling == "complete" and len(trials.subjects) > 1
+    sandwich = sandwich_of(problem, found.mode) if shared else None
+    how = how._replace(method=method)
+    result = Fit(trials, how, problem, points, found.mode, found.draws, reason, sandwich)
     _require_allowed(result)
     for text in result.warnings:
         warnings.warn(text, FitWarning, stacklevel=3)
@@ -154,7 +163,7 @@ def _require_room(problem: Problem, how: Settings) -> None:
         problem.study,
         dict.fromkeys(("nuts", "importance", "auto"), how.chains * (how.warmup + how.draws)),
     )
-    count = draws.get(how.method, 1 if how.method in ("mle", "map", "search") else how.draws)
+    count = draws.get(how.method, 1 if how.method in _POINT_ESTIMATES else how.draws)
     output = limits.bytes_of(eqx.filter_eval_shape(first_output, study))
     each = 24 * problem.rows * problem.space.size + 8 * len(study.subject)
     size = count * each + 64 * study.answered.size + 8 * output * max(study.answered.shape)
@@ -172,11 +181,3 @@ def _require_allowed(result: Fit) -> None:
             raise checks.InputError(
                 f"the prior of {name} has gaps, which the method {result.method} cannot honour"
             )
-
-
-def _of_every_process(own: Trials) -> Trials:
-    parts = [from_bytes(data) for data in from_every_process(to_bytes(own))]
-    frame = pd.concat([part._frame for part in parts], ignore_index=True)
-    trials = Trials._of(frame, "the trials of all processes", own._kind)
-    evidence = jax.tree.map(lambda *rows: np.concatenate(rows), *(x._evidence for x in parts))
-    return dataclasses.replace(trials, _evidence=evidence)

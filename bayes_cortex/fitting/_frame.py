@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -47,13 +46,12 @@ class Frame(eqx.Module):
         self, problem: Problem, shared: Position, own: Table, rows: Any
     ) -> tuple[Table, Array | None, Scalar, Float[Array, " rows"]]:
         """The points of some subjects, the group, and the log priors of `shared` and of `own`."""
-        log_priors: Any = jax.vmap(lambda point: problem.space.log_prior(point, True))
         if problem.pooling == "none":
             points = self.centre[rows] + self.scale[rows] * own
-            return points, None, jnp.zeros(()), log_priors(points)
+            return points, None, jnp.zeros(()), problem.space.log_priors(points, True, rows)
         top = self.centre + self.scale * shared[None]
         if problem.pooling == "complete":
-            return top, None, log_priors(top)[0], jnp.zeros(len(own))
+            return top, None, problem.space.log_prior(top[0], True), jnp.zeros(len(own))
         population = problem.population
         assert population is not None
         mean, spread = population.centres(top[0], rows), jnp.exp(population.log_spreads(top))

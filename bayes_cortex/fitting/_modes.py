@@ -9,12 +9,12 @@ from jaxtyping import Bool, Float
 from bayes_cortex.fitting._lbfgs import Matrices, Objective, Points, curvature, minimise
 from bayes_cortex.fitting._population import Population, log_spreads
 from bayes_cortex.fitting._problem import Evaluation, Problem
+from bayes_cortex.fitting._starts import other_valleys
 
 # Which density is maximised: the likelihood, the posterior of the parameters, or the posterior of
 # their unconstrained form, which is the one that a sampler explores.
 Target = Literal["mle", "map", "unconstrained"]
 
-_START_SPREAD = 1.5
 _REMAINING_GAIN = 0.01
 _RESTARTS, _FLAT = 4, 0.01
 _FAR = np.outer([-1, 1], [1, 2, 4, 6, 9, 13, 18, 26]).ravel()
@@ -52,7 +52,10 @@ def find_mode(
     starts: Float[np.ndarray, "starts rows size"],
     advance: Callable[[int], None] = lambda amount: None,
 ) -> Mode:
-    """Search from each start, and keep each row's best. `advance` is told of each start."""
+    """Search from each start, and keep each row's best. `advance` is told of each start.
+
+    One start asks for the nearest mode. With more, the search goes on in any other valleys.
+    """
     partial = problem.pooling == "partial"
 
     def penalty(points: Points) -> Evaluation:
@@ -62,11 +65,20 @@ def find_mode(
 
     best, lowest = starts[0].copy(), np.full(problem.rows, np.inf)
     objective = _sum(problem.misfit, penalty)
-    for start in starts:
+
+    def search(start: Points) -> bool:
         points, values = minimise(objective, start)
-        better = values < lowest
+        better, much_better = values < lowest, values < lowest - _REMAINING_GAIN
         best[better], lowest[better] = points[better], values[better]
+        return bool(much_better.any())
+
+    for start in starts:
+        search(start)
         advance(1)
+    for _ in range(_RESTARTS if len(starts) > 1 else 0):
+        others = list(other_valleys(objective, problem.space, best, lowest))
+        if not sum(map(search, others)):
+            break
     mode = _describe(problem.misfit, penalty, best)
     for _ in range(_RESTARTS):
         points, moved = _off_plateaus(objective, mode, lowest)
@@ -94,13 +106,6 @@ def _off_plateaus(objective: Objective, mode: Mode, values: np.ndarray) -> tuple
             better = found < lowest
             best[better], lowest[better] = trial[better], found[better]
     return best, bool((best != mode.points).any())
-
-
-def scatter(start: Points, rows: int, count: int, random: np.random.Generator) -> np.ndarray:
-    """The given start, then others around it."""
-    shifts = random.normal(0, _START_SPREAD, (count, 1, start.shape[-1]))
-    shifts[0] = 0
-    return np.broadcast_to(start + shifts, (count, rows, start.shape[-1])).copy()
 
 
 def _no_penalty(points: Points) -> Evaluation:

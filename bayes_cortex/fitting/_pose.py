@@ -10,16 +10,25 @@ import numpy as np
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.fitting import _contrasts as contrasts
 from bayes_cortex.fitting._calibrate import calibrated, needs_data
+from bayes_cortex.fitting._lbfgs import Points
 from bayes_cortex.fitting._population import population_of
-from bayes_cortex.fitting._priors import Free, space_of
+from bayes_cortex.fitting._priors import Free, in_task_units, space_of
 from bayes_cortex.fitting._problem import Problem
+from bayes_cortex.fitting._space import Space
+from bayes_cortex.models.adapters._brief import Scale
 from bayes_cortex.study._study import Study
 
 
 def problem_of(
-    study: Study, free: Free, fixed: Iterable[str], pooling: str, spread: Any, smooth: bool = True
-) -> tuple[Problem, np.ndarray]:
-    """Return the problem, and the point at which a search starts."""
+    study: Study,
+    scale: Scale | None,
+    free: Free,
+    fixed: Iterable[str],
+    pooling: str,
+    spread: Any,
+    smooth: bool = True,
+) -> tuple[Problem, Points]:
+    """Return the problem, and the points at which a search starts. `scale` is the task's."""
     checks.one_of("pooling", pooling, "complete", "none", "partial")
     rows = 1 if pooling == "complete" else int(np.max(study.subject)) + 1
     if pooling == "partial" and rows < 2:
@@ -32,20 +41,30 @@ def problem_of(
     shared = {slope.name for slope in slopes}
     if given:
         free = {name: prior for name, prior in given.items() if name not in shared}
-    space, start = space_of(study, free, [name for name in fixed if name not in shared])
+    space, start = space_of(study, free, [name for name in fixed if name not in shared], scale)
     study = contrasts.within_supports(study, space)
     problem = Problem(study, space, None, jnp.ones(len(study.subject)), pooling, rows, smooth)
+    starts = np.tile(start, (rows, 1))
     if np.any(study.answered) and needs_data(space):
-        space, start = calibrated(problem, start)
-    space, start = contrasts.in_units(study, space, start)
+        space, starts = calibrated(problem, start)
+    space = contrasts.in_units(study, _in_declared_units(study, space, scale))
+    starts = (starts - np.asarray(space.origin, float)) / np.asarray(space.unit, float)
     leaves = study.leaves
-    in_units = [
-        not study.is_binary or leaves[name].prior == "data" or ":" in name for name in space.owners
-    ]
-    usual = np.where(in_units, space.unit, 1)
+    has_unit = [len(leaves[name].prior or ()) != 2 or ":" in name for name in space.owners]
+    usual = np.where(has_unit, space.unit, 1)
     population = population_of(space, rows, spread, usual) if pooling == "partial" else None
     if population is not None and slopes:
         population = contrasts.with_slopes(
             population, [x for x in slopes if x.name not in fixed], given
         )
-    return dataclasses.replace(problem, space=space, population=population), start
+    return dataclasses.replace(problem, space=space, population=population), starts
+
+
+def _in_declared_units(study: Study, space: Space, scale: Scale | None) -> Space:
+    """A real number that has the observations' unit is measured in its prior's width."""
+    leaves, unit = in_task_units(study, scale), np.array(space.unit, float)
+    for name, leaf in study.leaves.items():
+        prior = leaves[name].prior
+        if leaf.support == "real" and isinstance(prior, tuple) and prior != leaf.prior:
+            unit[np.equal(space.owners, name)] = prior[1]
+    return space.rescaled(np.asarray(space.origin), unit)

@@ -1,5 +1,6 @@
 """Which parameters a fit frees, and the prior and the support of each."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from bayes_cortex.core import _parameters
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.core._parameters import Leaf
 from bayes_cortex.fitting._space import EDGE, RawNormal, Space
+from bayes_cortex.models.adapters._brief import Scale
 from bayes_cortex.study._study import Study
 
 Free = Mapping[str, Any] | Iterable[str] | None
@@ -28,18 +30,13 @@ _CONSTRAINTS = {
     "simplex": constraints.simplex,
     "covariance": constraints.positive_definite,
 }
-_MONOTONE = (
-    transforms.AffineTransform,
-    transforms.ExpTransform,
-    transforms.PowerTransform,
-    transforms.SigmoidTransform,
-    transforms.SoftplusTransform,
-)
 
 
-def space_of(study: Study, free: Free, fixed: Iterable[str]) -> tuple[Space, np.ndarray]:
-    """Return the space, and the point in it at which the search starts."""
-    leaves = study.leaves
+def space_of(
+    study: Study, free: Free, fixed: Iterable[str], scale: Scale | None
+) -> tuple[Space, np.ndarray]:
+    """Return the space, on the raw scale, and the point in it at which the search starts."""
+    leaves = in_task_units(study, scale)
     if free is None:
         free = [name for name, leaf in leaves.items() if leaf.free]
     if isinstance(free, str) or not hasattr(free, "items"):
@@ -51,16 +48,43 @@ def space_of(study: Study, free: Free, fixed: Iterable[str]) -> tuple[Space, np.
         chosen.pop(name, None)
     if not chosen:
         raise InputError(f"nothing is free; name some of {', '.join(leaves)} in free=")
-    entries, starts, binary = {}, [], study.is_binary
+    entries, starts = {}, []
     for name, given in chosen.items():
         leaf = _parameters.look_up(leaves, name)
-        prior, support = prior_of(name, leaf, given, binary)
+        prior, support = prior_of(name, leaf, given)
         entries[name] = *_parameters.with_array_leaves((prior, support)), leaf.value.shape
         starts.append(_start(support, leaf.value).ravel())
     return Space.of(entries), np.concatenate(starts)
 
 
-def prior_of(name: str, leaf: Leaf, given: Any, binary: bool = True) -> tuple[Any, Any]:
+def in_task_units(study: Study, scale: Scale | None) -> dict[str, Leaf]:
+    """The parameters, with each declared prior in the task's unit, or none if that is unknown."""
+    unit = 1.0 if study.is_binary else scale and scale.unit
+    leaves = study.leaves
+    of_response = study.split(dict(zip(leaves, leaves, strict=True)))[1].values()  # type: ignore[arg-type]
+    for name, leaf in leaves.items():
+        if isinstance(leaf.prior, tuple) and len(leaf.prior) == 3:
+            mean, sd, power = leaf.prior
+            own = _unit_of_readings(study, unit) if name in of_response else unit
+            if own is None:
+                prior = None
+            elif leaf.support == "real":
+                prior = mean * own**power, sd * own**power
+            else:
+                prior = mean + power * math.log(own), sd
+            leaves[name] = leaf._replace(prior=prior)
+    return leaves
+
+
+def _unit_of_readings(study: Study, unit: float | None) -> float | None:
+    """A belief has the observations' unit. Log odds have none, and another output's is unknown."""
+    part = next((x for x in study.response._parts if x.column == "response"), None)
+    if getattr(part, "log_odds", False):
+        return 1.0
+    return unit if getattr(part, "read", "belief") == "belief" else None
+
+
+def prior_of(name: str, leaf: Leaf, given: Any) -> tuple[Any, Any]:
     """The prior and its support, from a NumPyro distribution, a constraint or None."""
     shape, declared = leaf.value.shape, leaf.prior if given is None else None
     given = _CONSTRAINTS[leaf.support] if given is None else given
@@ -84,9 +108,9 @@ def prior_of(name: str, leaf: Leaf, given: Any, binary: bool = True) -> tuple[An
     if isinstance(given, dist.Distribution):
         return given, support
     if isinstance(declared, tuple):
-        mean, sd = (jnp.asarray(x, float) for x in declared)
+        mean, sd = (jnp.asarray(x, float) for x in declared[:2])
         return RawNormal(mean, sd, unitless=True), support
-    return _default(support, leaf, not binary or leaf.prior == "data"), support
+    return _default(support, leaf), support
 
 
 def bounds_of(support: Any) -> tuple[Any, Any] | None:
@@ -104,13 +128,8 @@ def support_of(given: Any) -> Any:
         return support_of(given.base_dist)
     support = given if isinstance(given, constraints.Constraint) else given.support
     ends = bounds_of(support)
-    if type(given) is dist.TransformedDistribution and all(
-        isinstance(step, _MONOTONE) for step in given.transforms
-    ):
-        ends = bounds_of(support_of(given.base_dist))
-        for step in given.transforms if ends else ():
-            images = [np.asarray(step(jnp.asarray(x, float))) for x in ends or ()]
-            ends = np.minimum(*images), np.maximum(*images)
+    if getattr(type(given), "support", None) is dist.TransformedDistribution.support and ends:
+        ends = _transformed_ends(given) or ends
     if ends is None:
         return support
     low, high = (np.asarray(x, float) if np.ndim(x) else float(x) for x in ends)
@@ -119,6 +138,21 @@ def support_of(given: Any) -> Any:
             return constraints.real
         return constraints.greater_than(low) if np.any(low) else constraints.positive
     return constraints.less_than(high) if np.all(np.isinf(low)) else constraints.interval(low, high)
+
+
+def _transformed_ends(given: Any) -> tuple[Any, Any] | None:
+    """The images of the base's ends, if the transforms treat each entry on its own."""
+    base, whole = support_of(given.base_dist), transforms.ComposeTransform(given.transforms)
+    if (ends := bounds_of(base)) is None or whole.domain.event_dim or whole.codomain.event_dim:
+        return None
+    inside = [biject_to(base)(jnp.full(given.shape(), x, float)) for x in (-1, 1)]
+    low, first, second, high = (
+        np.asarray(whole(jnp.asarray(x, float))) for x in (ends[0], *inside, ends[1])
+    )
+    steps = np.broadcast_arrays(first - low, second - first, high - second)
+    if not (np.all(np.greater_equal(steps, 0), 0) | np.all(np.less_equal(steps, 0), 0)).all():
+        raise ValueError("the transform is not monotone on the support of its base")
+    return np.minimum(low, high), np.maximum(low, high)
 
 
 def _require_inside(name: str, leaf: Leaf, support: Any) -> None:
@@ -145,14 +179,15 @@ def _start(support: Any, value: Any) -> np.ndarray:
     return np.where(abs(raw) < (12 if _is_bounded(support) else np.inf), raw, 0)
 
 
-def _default(support: Any, leaf: Leaf, from_data: bool) -> Any:
+def _default(support: Any, leaf: Leaf) -> Any:
+    """Until a fit has moved it to the data, a number's own value is the only clue to its unit."""
     if support is constraints.simplex:
         return dist.Dirichlet(jnp.ones(leaf.value.shape))
     if _is_bounded(support):
         return dist.Uniform(support.lower_bound, support.upper_bound)
     mean = _start(support, leaf.value)
     sd = np.full(mean.shape, REAL_SD if support is constraints.real else LOG_SD)
-    return RawNormal(jnp.asarray(mean, float), jnp.asarray(sd, float), from_data)
+    return RawNormal(jnp.asarray(mean, float), jnp.asarray(sd, float), from_data=True)
 
 
 def distributions(space: Space) -> dict[str, Any]:

@@ -71,7 +71,7 @@ class Problem(eqx.Module):
     def log_prior(self, points: Float[Array, "rows size"], group: Array | None) -> Array:
         """The density of all coordinates."""
         if self.population is None or group is None:
-            return jax.vmap(lambda point: self.space.log_prior(point, True))(points).sum()
+            return self.space.log_priors(points, True).sum()
         subjects = self.population.log_density(group, points).sum()
         return self.population.log_prior(group, True) + subjects
 
@@ -111,18 +111,25 @@ class Problem(eqx.Module):
             rows=1 if self.pooling == "complete" else len(blocks),
         )
 
+    def alone(self, row: int) -> "Problem":
+        """The problem of one row. All rows' problems share their compiled programs."""
+        if self.rows == 1:
+            return self
+        own = self.of_subjects(self.blocks_by_subject()[row : row + 1])
+        return dataclasses.replace(own, space=self.space.of_row(row))
+
     def misfit(self, points: Points) -> Evaluation:
         """Each row's negative log-likelihood, summed in float64, and its gradient."""
         (_, blocks), gradient = _likelihood(self, _as_floats(points))
         blocks = np.where(np.asarray(self.weights) > 0, np.asarray(blocks, float), 0)
-        return -np.bincount(self.row_of_block, blocks, self.rows), -np.asarray(gradient, float)
+        return _negated((np.bincount(self.row_of_block, blocks, self.rows), gradient))
 
     def penalty(self, points: Points, jacobian: bool) -> Evaluation:
         """Each row's negative log prior, and its gradient."""
-        return _negated(_prior(self.space, _as_floats(points), jacobian))
+        return _negated(_priors(self.space, _as_floats(points), jacobian))
 
     def group_penalty(self, groups: Points, jacobian: bool) -> Evaluation:
-        return _negated(_prior(self.population, _as_floats(groups), jacobian))
+        return _negated(_group_priors(self.population, _as_floats(groups), jacobian))
 
 
 _total = jit_arrays(Problem.total)
@@ -133,8 +140,10 @@ def _as_floats(points: Points) -> Any:
     return np.asarray(points, jnp.result_type(float))
 
 
-def _negated(result: tuple[Array, Array]) -> Evaluation:
-    return -np.asarray(result[0], float), -np.asarray(result[1], float)
+def _negated(result: tuple[Any, Array]) -> Evaluation:
+    """A value that is not finite counts as the worst, even an infinite density."""
+    values = np.asarray(result[0], float)
+    return np.where(np.isfinite(values), -values, np.inf), -np.asarray(result[1], float)
 
 
 @jit_arrays
@@ -143,5 +152,11 @@ def _likelihood(problem: Problem, points: Array) -> Any:
 
 
 @jit_arrays
-def _prior(space: Any, points: Array, jacobian: bool) -> Any:
-    return jax.vmap(jax.value_and_grad(lambda point: space.log_prior(point, jacobian)))(points)
+def _priors(space: Space, points: Array, jacobian: bool) -> Any:
+    values, pull_back = jax.vjp(lambda x: space.log_priors(x, jacobian), points)
+    return values, pull_back(jnp.ones_like(values))[0]
+
+
+@jit_arrays
+def _group_priors(population: Population, groups: Array, jacobian: bool) -> Any:
+    return jax.vmap(jax.value_and_grad(lambda x: population.log_prior(x, jacobian)))(groups)

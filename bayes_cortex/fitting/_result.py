@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -26,6 +26,7 @@ from bayes_cortex.fitting._labels import Labels
 from bayes_cortex.fitting._modes import Mode, find_mode
 from bayes_cortex.fitting._priors import distributions
 from bayes_cortex.fitting._problem import Problem
+from bayes_cortex.fitting._sandwich import Sandwich
 from bayes_cortex.fitting._space import constrain
 from bayes_cortex.models.adapters._adapter import name_of
 from bayes_cortex.study import _regressors as regressors
@@ -53,6 +54,7 @@ class Fit:
     _mode: Mode
     _draws: Draws | None
     _reason: str = ""
+    _sandwich: Sandwich | None = None
 
     @property
     def _float64(self) -> bool:
@@ -162,7 +164,10 @@ class Fit:
             found = [*_diagnostics.of_mode(self._mode, self._labels)]
         found += _diagnostics.of_information(self._mode, self._labels, self._weighing is not None)
         study = self._problem.study
-        found += doubt_pooling(study, self.pooling)
+        if self._sandwich is None:
+            found += doubt_pooling(study, self.pooling)
+        else:
+            found += _diagnostics.of_sandwich(self._sandwich, self._labels)
         if isinstance(study.response, GaussianReport) and study.response.rho is None:
             errors = np.asarray(study.responses) - self._at_estimate[1]
             found += _diagnostics.of_errors(np.where(study.answered, errors, np.nan))
@@ -173,8 +178,8 @@ class Fit:
 
         Draws give equal-tailed credible intervals, and NUTS adds `r_hat`, `ess_bulk` and
         `ess_tail`. Importance sampling fills `ess_bulk` with the effective size of the subject's or
-        the group's weights, and adds their `pareto_k`. Point estimates
-        get Wald intervals from the curvature at the maximum.
+        the group's weights, and adds their `pareto_k`. Point estimates get Wald intervals from the
+        curvature at the maximum. If subjects share one, it is widened by how much they differ.
         """
         if not 0 < level < 1:
             raise checks.InputError(f"level is {level}, but must lie between 0 and 1")
@@ -246,6 +251,13 @@ class Fit:
             )
         return _export.inference_data(self._labels, self.draws, terms, pointwise, statistics)
 
+    def _as_saved(self) -> "Fit":
+        """Without the columns that the fit did not use."""
+        study = self._problem.study
+        used = [*self._labels.columns, *(x.column for x in study.conditions)]
+        used += [name for x in study.designs.values() for name, _ in x.coding.columns]
+        return replace(self, trials=self.trials._only(used))
+
     def __repr__(self) -> str:
         return self._display().text()
 
@@ -281,7 +293,8 @@ class Fit:
     @in_precision
     def _summarise(self, level: float) -> pd.DataFrame:
         if self._draws is None:
-            return self._labels.table(_summary.of_mode(self._problem, self._mode, level))
+            statistics = _summary.of_mode(self._problem, self._mode, level, self._sandwich)
+            return self._labels.table(statistics)
         statistics = _summary.of_draws(self.draws, level, self.method == "nuts")
         if self._weighing:
             statistics = _summary.with_weighing(statistics, self._weighing, self._labels)

@@ -24,8 +24,9 @@ class RawNormal(eqx.Module):
     """A prior that is normal on the unconstrained scale, such as a log-normal.
 
     Attributes:
+        mean: With `sd`, it has a leading axis if each row of a problem has a prior of its own.
         from_data: Whether a fit moves it to the data's own scale. See `calibrated`.
-        unitless: Whether the parameter is known to have no unit.
+        unitless: Whether it was declared, so that the parameter's scale is known.
     """
 
     mean: Float[Array, "..."]
@@ -98,6 +99,23 @@ class Space(eqx.Module):
             name: x.reshape(batch + x.shape[1:]) for name, x in zip(self.names, values, strict=True)
         }
 
+    def of_row(self, row: Any) -> "Space":
+        """With that row's priors, where the rows differ."""
+        priors = [
+            jax.tree.map(lambda x: x[row], prior)
+            if isinstance(prior, RawNormal) and prior.mean.ndim > len(shape)
+            else prior
+            for prior, shape in zip(self.priors, self.raw_shapes, strict=True)
+        ]
+        return dataclasses.replace(self, priors=tuple(priors))
+
+    def log_priors(
+        self, points: Float[Array, "rows size"], jacobian: bool, rows: Any = slice(None)
+    ) -> Float[Array, " rows"]:
+        """`rows` says which row of the problem each point belongs to."""
+        rows = jnp.arange(len(points)) if isinstance(rows, slice) else rows
+        return jax.vmap(lambda x, row: self.of_row(row).log_prior(x, jacobian))(points, rows)
+
     def log_prior(self, point: Point, jacobian: bool) -> Float[Array, ""]:
         """The density of the parameters; with `jacobian`, that of the point."""
         total = jnp.log(self.unit).sum() * jacobian
@@ -113,7 +131,7 @@ class Space(eqx.Module):
         return total
 
     def draw(self, key: Key, count: int) -> Float[np.ndarray, "count size"]:
-        """Points from the priors. One that rounds to the edge of its range is kept just inside."""
+        """Points from the priors, for each row in turn. One on an edge is kept just inside it."""
         drawn = np.asarray(_draw(self, key, count), float)
         return np.asarray(np.nan_to_num(drawn, posinf=EDGE, neginf=-EDGE))
 
@@ -132,7 +150,8 @@ def _draw(space: Space, key: Key, count: int) -> Array:
     for index, (raw, prior, transform) in enumerate(space._parts(space.origin)):
         own, shape = jax.random.fold_in(key, index), space.shapes[index]
         if isinstance(prior, RawNormal):
-            drawn = prior.mean + prior.sd * jax.random.normal(own, (count, *raw.shape))
+            mean, sd = (jnp.resize(x, (count, *raw.shape)) for x in (prior.mean, prior.sd))
+            drawn = mean + sd * jax.random.normal(own, (count, *raw.shape))
         else:
             try:
                 values = prior.expand((count, *shape[: len(shape) - prior.event_dim])).sample(own)

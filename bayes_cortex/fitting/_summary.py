@@ -16,6 +16,7 @@ from bayes_cortex.fitting._labels import Labels
 from bayes_cortex.fitting._modes import Mode
 from bayes_cortex.fitting._population import Population
 from bayes_cortex.fitting._problem import Problem
+from bayes_cortex.fitting._sandwich import Sandwich
 from bayes_cortex.fitting._space import Space, constrain
 
 Statistics = dict[str, dict[str, np.ndarray]]
@@ -78,7 +79,7 @@ def with_weighing(statistics: Statistics, weighing: Weighing, labels: Labels) ->
     return found
 
 
-def of_mode(problem: Problem, mode: Mode, level: float) -> Statistics:
+def of_mode(problem: Problem, mode: Mode, level: float, sandwich: Sandwich | None) -> Statistics:
     """Wald intervals, taken in the unconstrained space so that they stay in range."""
     width, top = float(ndtri((1 + level) / 2)), mode.group
     found: dict[str, np.ndarray] = {}
@@ -88,7 +89,15 @@ def of_mode(problem: Problem, mode: Mode, level: float) -> Statistics:
             for space, place in zip(population.spaces, population.places, strict=True)
         ]
         found = {name: value[:, 0] for name, value in _in_order(population, parts).items()}
-    for name, value in _wald(problem.space, mode.points, mode.covariance, width).items():
+    if sandwich is None:
+        own = _wald(problem.space, mode.points, mode.covariance, width)
+    else:
+        errors, limits = (
+            _wald(problem.space, mode.points, sandwich.widened(mode.covariance[0], x)[None], width)
+            for x in (None, level)
+        )
+        own = {name: np.concatenate([errors[name][:2], limits[name][2:]]) for name in errors}
+    for name, value in own.items():
         found[name] = value[:, 0] if problem.pooling == "complete" else value
     columns = "estimate", "sd", "lower", "upper"
     return {name: dict(zip(columns, value, strict=True)) for name, value in found.items()}

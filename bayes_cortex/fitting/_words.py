@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+_MOST_SHOWN = 6
+
 
 def prior_text(prior: Any) -> str:
     if hasattr(prior, "transforms") and type(prior).__name__ != "LogNormal":
@@ -11,5 +13,10 @@ def prior_text(prior: Any) -> str:
     if not prior.arg_constraints:
         return prior_text(prior.base_dist)
     numbers = (np.asarray(getattr(prior, x), float) for x in prior.arg_constraints)
-    texts = (np.array2string(x, formatter={"all": "{:.4g}".format}) for x in numbers)
-    return f"{type(prior).__name__}({', '.join(texts)})"
+    return f"{type(prior).__name__}({', '.join(map(_numbers_text, numbers))})"
+
+
+def _numbers_text(numbers: np.ndarray) -> str:
+    if numbers.size <= _MOST_SHOWN:
+        return np.array2string(numbers, formatter={"all": "{:.4g}".format})
+    return " to ".join(dict.fromkeys(f"{x:.4g}" for x in (numbers.min(), numbers.max())))

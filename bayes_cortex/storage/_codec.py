@@ -123,6 +123,8 @@ class Encoder:
             if not callable(value):
                 raise InputError(f"{value!r:.60} cannot be saved")
             return {"function": getattr(value, "__name__", kind.__name__)}
+        if own and hasattr(kind, "_as_saved"):
+            value = value._as_saved()
         fields = {x: self(getattr(value, x)) for x in (vars(value) if names is None else names)}
         return {"object": [tag(kind), fields]}
 

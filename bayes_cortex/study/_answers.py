@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
@@ -12,6 +13,7 @@ from bayes_cortex.study._list import RESPONSES
 from bayes_cortex.study._trials import Trials
 from bayes_cortex.study.responses._evidence import OwnEvidence
 from bayes_cortex.study.responses._joint import JointResponse
+from bayes_cortex.study.responses._report import GaussianReport
 from bayes_cortex.study.responses._response import Response
 from bayes_cortex.study.responses._time import ReactionTime
 
@@ -31,21 +33,27 @@ def as_response(response: Response | str | None, trials: Trials) -> Response:
     """A name may join two, as in "choice+rt"."""
     if isinstance(response, Response):
         return with_array_leaves(response)
-    return joined(
-        [
-            started(RESPONSES.load(x)(Brief()), trials)
-            for x in str(response or usual_name(trials)).split("+", 1)
-        ]
-    )
+    scale = trials._scale
+    brief = Brief() if scale is None else Brief(trials._kind, scale=scale)  # type: ignore[arg-type]
+    names = str(response or usual_name(trials)).split("+", 1)
+    return joined([started(RESPONSES.load(x)(brief), trials) for x in names])
 
 
 def started(part: Response, trials: Trials | None) -> Response:
-    """A time that is asked for by name starts at the data's own, whatever their unit."""
-    if not isinstance(part, ReactionTime) or trials is None or "rt" not in trials._frame:
+    """Suit a response that was asked for by name to the data.
+
+    A time starts at the data's own, whatever their unit. One report a block has no correlation.
+    """
+    if trials is None or (column := column_of(part, trials)) not in trials._frame:
         return part
-    times = trials._numbers("rt")
-    times = times[times > 0]
-    return with_values(part, {"rt_intercept": np.log(times).mean()}) if len(times) else part
+    if isinstance(part, ReactionTime):
+        times = trials._numbers(column)
+        times = times[times > 0]
+        return with_values(part, {"rt_intercept": np.log(times).mean()}) if len(times) else part
+    if isinstance(part, GaussianReport) and part.rho is not None:
+        reports = np.bincount(trials._places[0], trials._frame[column].notna())
+        return eqx.tree_at(lambda x: x.rho, part, None) if reports.max() == 1 else part
+    return part
 
 
 def joined(parts: list[Response]) -> Response:

@@ -4,6 +4,7 @@ formulaic parses them and codes their terms. A formula may only name columns, so
 in a file, is ever evaluated.
 """
 
+import itertools
 import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -25,11 +26,14 @@ class Coding(NamedTuple):
     Attributes:
         columns: For each, its levels, of which the first is the reference; or the number that is
             taken off it.
+        uncentred: Products from whose columns nothing is taken, as "a:b". Centring `a` there would
+            change the model, since the formula has no term `b`.
     """
 
     parameter: str
     right: str
     columns: tuple[tuple[str, tuple[str, ...] | float], ...]
+    uncentred: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         return f"{self.parameter} ~ {self.right}"
@@ -55,26 +59,35 @@ def _coding(trials: Trials, text: str) -> Coding:
     parameter, right = parameter_of(text), text.partition("~")[2].strip()
     forced = {x.strip("`") for x in _AS_LEVELS.findall(right)}
     right, columns = _AS_LEVELS.sub(r"\1", right), []
-    for name in _columns(right):
+    terms = _terms(right)
+    for name in dict.fromkeys(itertools.chain(*terms)):
         cells = _cells(trials, name, text)
         numbers = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
         ordered = isinstance(cells.dtype, pd.CategoricalDtype)
         if name in forced or ordered or np.isnan(numbers).all():
-            present = (
+            levels = (
                 cells.cat.remove_unused_categories().cat.categories
                 if ordered
                 else trials._codes(str(cells.name))[1]
             )
-            columns.append((name, tuple(map(str, present))))
+            columns.append((name, tuple(map(str, levels))))
         else:
             if np.isnan(numbers).any():
                 cause = f"is text among numbers; correct it, or write C({name}) for levels"
                 raise trials._error(int(np.isnan(numbers).argmax()), str(cells.name), cause)
             columns.append((name, 0.0 if np.isin(numbers, (0, 1)).all() else float(numbers.mean())))  # type: ignore[arg-type]
-    return Coding(parameter, right, tuple(columns))
+    centred = {name for name, how in columns if isinstance(how, float) and how}
+    present = {frozenset(x) for x in [(), *terms]}
+
+    def has_margins(term: frozenset[str]) -> bool:
+        return term in present and all(has_margins(term - {x}) for x in term & centred)
+
+    uncentred = tuple(":".join(x) for x in terms if not has_margins(frozenset(x)))
+    return Coding(parameter, right, tuple(columns), uncentred)
 
 
-def _columns(right: str) -> list[str]:
+def _terms(right: str) -> list[list[str]]:
+    """The columns of each term after the intercept."""
     import formulaic
 
     try:
@@ -91,7 +104,7 @@ def _columns(right: str) -> list[str]:
                 f"the formula has {name!r}, but may only join columns by +, : and *; "
                 "add a column that holds those values"
             )
-    return list(dict.fromkeys(name for term in terms[1:] for name, _ in term))
+    return [[name for name, _ in term] for term in terms[1:]]
 
 
 def _cells(trials: Trials, name: str, formula: object) -> pd.Series:
@@ -115,7 +128,7 @@ def matrix_of(
     for name, how in coding.columns:
         cells = _cells(trials, name, coding)
         if isinstance(how, float):
-            table[name] = trials._numbers(str(cells.name)) - how
+            table[name] = trials._numbers(str(cells.name))
             continue
         (codes,), labels = trials._codes(str(cells.name))
         text = np.array(list(map(str, labels)), object)[codes.astype(int)]
@@ -126,9 +139,17 @@ def matrix_of(
                 f"{trials._source}, column {name!r}: one level gives '{coding}' no contrast"
             )
         table[name] = pd.Categorical(text, how)
-    _columns(coding.right)  # A saved coding is checked again.
-    matrix = formulaic.model_matrix(coding.right, pd.DataFrame(table), context={}).iloc[:, 1:]
-    return tuple(x.replace("[T.", "[") for x in matrix), matrix.to_numpy(float)
+    _terms(coding.right)  # A saved coding is checked again.
+    centred = {name: table[name] - how for name, how in coding.columns if isinstance(how, float)}
+    matrix, plain = (
+        formulaic.model_matrix(coding.right, pd.DataFrame(x), context={})
+        for x in (table | centred, table)
+    )
+    values = matrix.to_numpy(float, copy=True)
+    for term, places in matrix.model_spec.term_indices.items():
+        if ":".join(x.expr for x in term.factors) in coding.uncentred:
+            values[:, places] = plain.to_numpy(float)[:, places]
+    return tuple(x.replace("[T.", "[") for x in matrix.columns[1:]), values[:, 1:]
 
 
 def require_apart(

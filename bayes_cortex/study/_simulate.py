@@ -136,6 +136,15 @@ def answered(
 def design_of(
     model: Updater, design: Any, shape: tuple[int, int, int], hazard: Numbers, key: Key
 ) -> Shown:
+    shown = _shown(model, design, shape, hazard, key)
+    return (
+        shown._replace(trials=design._scaled(shown.trials)) if isinstance(design, Task) else shown
+    )
+
+
+def _shown(
+    model: Updater, design: Any, shape: tuple[int, int, int], hazard: Numbers, key: Key
+) -> Shown:
     own_world, own_hazard = offered(KnowsWorld, checked_model(model))._environment()
     symbols = isinstance(model, Forecasting) or getattr(design, "name", None) == "symbols"
     design = design.world if isinstance(design, Task) else own_world if design is None else design

@@ -1,9 +1,11 @@
 """A kind of study, which builds models and responses by name."""
 
+import dataclasses
 import inspect
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -14,6 +16,7 @@ from bayes_cortex.core._parameters import with_values
 from bayes_cortex.models._list import MODELS
 from bayes_cortex.models.adapters._brief import Brief
 from bayes_cortex.study._answers import joined, started, usual_name
+from bayes_cortex.study._distributed import is_distributed, joined_parts
 from bayes_cortex.study._list import RESPONSES, TASKS
 from bayes_cortex.study._tasks import Prepared
 from bayes_cortex.study._trials import Trials, as_trials
@@ -31,6 +34,8 @@ class Task:
         trials: `Trials` or a DataFrame. Without them the task serves `bc.simulate`.
         **flags: The task's flags, such as `noise`, `low` and `high`. Those that are left out are
             taken from the trials. Without trials, `size` is the number of symbols or arms.
+            Under `jax.distributed` they are taken from the parts of all processes, which must build
+            the task together.
 
     Examples:
         >>> import bayes_cortex as bc
@@ -51,7 +56,18 @@ class Task:
             TASKS, [name], {x: value for x, value in flags.items() if value is not None}
         )
         self.name, self._given = name, set(own)
-        self._prepared = TASKS.load(name)(trials, **own) if name else Prepared(trials, Brief(), {})
+        whole, rows = trials, slice(None)
+        if trials is not None and kind is not None and is_distributed():
+            whole, rows = joined_parts(trials)
+        self._prepared = TASKS.load(name)(whole, **own) if name else Prepared(whole, Brief(), {})
+        if trials is not None:
+            evidence = jax.tree.map(lambda x: x[rows], self.trials._evidence)
+            trials = self._scaled(dataclasses.replace(trials, _evidence=evidence))
+            self._prepared = self._prepared._replace(trials=trials)
+
+    def _scaled(self, trials: Trials) -> Trials:
+        brief = self._prepared.brief
+        return dataclasses.replace(trials, _scale=None if brief.kind == "binary" else brief.scale)
 
     @property
     def trials(self) -> Trials:
@@ -77,6 +93,7 @@ class Task:
             name: Such as "overreaction" or "rescorla-wagner".
             **values: Its parameters, such as `rate`; and the options `temperature`, `order`,
                 `levels`, `per_arm`, `loss_rate` and `pearce_hall`, which other models ignore.
+                The temperature is 0.25, which gives thresholds a gradient; 0 is the hard machine.
         """
         options = {x: values.pop(x) for x in _OPTIONS if x in values}
         if not isinstance(options.get("loss_rate"), bool | np.bool_ | None):
@@ -89,7 +106,7 @@ class Task:
 
         Args:
             *names: "report", "choice", "rt", or your own.
-            **flags: Options to turn on, as on the command line: `autocorrelated=True`.
+            **flags: Its options, as on the command line: `gain=True`, `autocorrelated=False`.
         """
         if len(names) > 2:
             raise checks.InputError("at most two responses can be fitted together")

@@ -97,7 +97,8 @@ def gaussian(
             )
             checks.require("observations", seen, ~outside | (low >= high), rule)
     points = _points((high - low) / usual, points)
-    scale = Scale(low, high, usual, (low + high) / 2, (high - low) / math.sqrt(12))
+    width = high - low
+    scale = Scale(low, high, usual, (low + high) / 2, width / math.sqrt(12), unit=width)
     brief = Brief("gaussian", tasks.gaussian(usual, low, high, points), scale=scale)
     return Prepared(trials, brief, {"noise": noise, "low": low, "high": high, "points": points})
 
@@ -192,7 +193,10 @@ def bandit(
     prior: float | None = None,
     size: int | None = None,
 ) -> Prepared:
-    """The defaults are the outcomes' standard deviation and their root mean square."""
+    """Every arm starts in the middle of the outcomes' range.
+
+    The defaults are the outcomes' standard deviation, and their root mean square around that start.
+    """
     if isinstance(noise, str):
         raise InputError("on a bandit, --noise must be a number")
     require_support("noise", noise, "positive")
@@ -204,9 +208,12 @@ def bandit(
     else:
         paid = _varied(trials, "outcome")
         paid = paid[~np.isnan(paid)]
-        noise, prior = noise or float(paid.std()), prior or float(np.sqrt(np.mean(paid**2)))
         low, high, two_valued = float(paid.min()), float(paid.max()), len(np.unique(paid)) == 2
-    scale = Scale(low, high, noise, 0.0, prior, two_valued)
+        noise = noise or float(paid.std())
+        prior = prior or float(np.sqrt(np.mean((paid - (low + high) / 2) ** 2)))
+    start, unit = (low + high) / 2, high - low if two_valued else 2 * noise
+    scale = Scale(low, high, noise, start, prior, two_valued, unit)
     brief = Brief("bandit", tasks.gaussian(noise, low, high, 20), len(arms), scale)
-    world = tasks.bandit(np.linspace(-prior, prior, len(arms)) / 2, noise)
-    return Prepared(trials, brief, {"arms": arms, "noise": noise, "prior": prior}, world)
+    world = tasks.bandit(start + np.linspace(-prior, prior, len(arms)) / 2, noise)
+    settings = {"arms": arms, "start": start, "noise": noise, "prior": prior}
+    return Prepared(trials, brief, settings, world)

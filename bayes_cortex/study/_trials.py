@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import itemgetter
 from os import PathLike
+from pathlib import PurePath
 from typing import Any, Literal
 
 import jax
@@ -22,6 +23,7 @@ from bayes_cortex.core._checks import EntryError, InputError
 from bayes_cortex.core._steps import leading_shape
 from bayes_cortex.core._types import Numbers, Tree
 from bayes_cortex.engine._ragged import stacked
+from bayes_cortex.models.adapters._brief import Scale
 from bayes_cortex.study import _arrays
 from bayes_cortex.study.responses._evidence import OwnEvidence
 from bayes_cortex.study.rules._options import KEYS, Rules
@@ -52,6 +54,7 @@ class Trials:
     _source: str
     _evidence: Tree = None
     _kind: str | None = None
+    _scale: Scale | None = None  # A task gives it, unless the observations are 0s and 1s.
 
     @classmethod
     def from_frame(
@@ -111,6 +114,17 @@ class Trials:
         """The same trials and evidence, with these columns' values."""
         made = Trials._of(self._frame.assign(**columns), self._source, self._kind)
         return replace(self, _frame=made._frame)
+
+    def _only(self, columns: Iterable[str]) -> Trials:
+        """With the keys, what models see, these columns, and no other text."""
+        seen = self._measures if self._kind in ("symbols", "bandit") else self._measures[:1]
+        kept = {*KEYS, *seen, *map(self._spelling, columns)}
+        frame = self._frame[[x for x in self._frame if x in kept]].copy()
+        for name in frame.select_dtypes("category"):
+            frame[name] = frame[name].cat.remove_unused_categories()
+        if frame.index.dtype.kind not in "iu" or frame.index.name is not None:
+            frame = frame.reset_index(drop=True)
+        return replace(self, _frame=frame, _source=PurePath(self._source).name)
 
     @classmethod
     def from_sequences(

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Int
 from bayes_cortex.core import _limits as limits
 from bayes_cortex.engine._run import outline
 from bayes_cortex.fitting._problem import Problem
+from bayes_cortex.fitting._space import Space
 from bayes_cortex.fitting.importance._clouds import Target, Terms
 from bayes_cortex.fitting.importance._proposals import Points
 from bayes_cortex.fitting.importance._weights import Logs
@@ -54,6 +55,11 @@ def _log_priors(space: Any, points: Array) -> Any:
     return jax.vmap(lambda point: space.log_prior(point, True))(points)
 
 
+@eqx.filter_jit
+def _row_priors(space: Space, rows: Int[Array, " points"], points: Array) -> Any:
+    return space.log_priors(points, True, rows)
+
+
 def log_priors(space: Any, points: Points) -> Logs:
     """Of a `Space` or a `Population`."""
     return np.asarray(with_fixed_width(lambda x: _log_priors(space, x), points))
@@ -84,7 +90,11 @@ class Lanes:
         def target(points: Mapping[int, Points]) -> dict[int, tuple[Logs, Terms]]:
             priors = np.zeros(sum(map(len, points.values())))
             if with_prior:
-                priors = log_priors(self.problem.space, np.concatenate(list(points.values())))
+                owners = self.problem.row_of_block[[self.blocks[row][0] for row in points]]
+                rows = np.repeat(owners, [len(x) for x in points.values()]).astype(np.int32)
+                every = np.concatenate(list(points.values()), dtype=jnp.result_type(float))
+                function = partial(_row_priors, self.problem.space)
+                priors = _in_calls(function, _PRIOR_POINTS, rows, every).astype(float)
             own = np.split(priors, np.cumsum([len(x) for x in points.values()])[:-1])
             found = {}
             for (row, terms), prior in zip(self._block_terms(points).items(), own, strict=True):

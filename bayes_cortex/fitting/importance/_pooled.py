@@ -166,8 +166,11 @@ class Subject:
         self, normals: Normals, each: int, random: np.random.Generator
     ) -> tuple[np.ndarray, float]:
         """Places in the cloud, [groups, each]; and the mean variance of `log_likelihood`."""
-        places, variances = [], []
-        for weights, _ in self._weights(normals):
+        # Each group takes one slice of the subject's weights, so that repeats stay together.
+        groups, places, variances = len(normals.centres), [], []
+        slices = random.permutation(groups)[:, None] + random.random((groups, each))
+        depths = np.split(np.sort(slices, axis=1) / groups, range(_GROUPS, groups, _GROUPS))
+        for (weights, _), depth in zip(self._weights(normals), depths, strict=True):
             true, standing = (weights * part for part in self._parts)
             sums = [x.sum(axis=1, keepdims=True) + 1e-37 for x in (true, standing)]
             true, standing = true / sums[0], standing / sums[1]
@@ -177,7 +180,7 @@ class Subject:
             rows = np.arange(len(true))[:, None]
             ends = true.cumsum(dtype=float)
             last = ends.reshape(true.shape)[:, -1:]
-            below = last - random.random((len(true), each)) * np.diff(last, axis=0, prepend=0)
+            below = last - depth * np.diff(last, axis=0, prepend=0)
             places.append(
                 (np.searchsorted(ends, below) - rows * true.shape[1]).clip(0, true.shape[1] - 1)
             )

@@ -56,6 +56,10 @@ def pareto_k(logs: Logs) -> Any:
 
 
 def resampled(logs: Logs, count: int, random: np.random.Generator) -> Int[np.ndarray, " count"]:
-    """Systematic resampling, in random order."""
+    """Systematic resampling, in random order.
+
+    A point's repeats stay together, as in a Markov chain, so that ArviZ counts them as one draw.
+    """
     places = np.searchsorted(shares(logs).cumsum(), (np.arange(count) + random.random()) / count)
-    return random.permutation(np.minimum(places, len(logs) - 1))
+    places = np.minimum(places, len(logs) - 1)
+    return np.asarray(places[np.argsort(random.permutation(len(logs))[places])])

@@ -54,18 +54,16 @@ def run(problem: Problem, job: Job) -> Found:
             advance,
         )
         widest = _like_prior(
-            population or problem.space,
+            population or problem.space.of_row(0),
             start if population is None else population.near(start[None]),
         )
         prior = widest if population is None else _predictive(population, widest)
         clouds = [
             Cloud(problem.space.size, prior if population else None) for _ in range(problem.rows)
         ]
-        first = [
-            (Student.of(prior.mean, np.diag(prior.sd**2)), 96),
-            (Student.of(start, np.eye(len(prior.sd))), 32),
-        ]
-        sampler.grow(clouds, dict.fromkeys(range(problem.rows), first))
+        wide = Student.of(prior.mean, np.diag(prior.sd**2))
+        near = (Student.of(x, np.eye(len(x))) for x in job.starts[0])
+        sampler.grow(clouds, {row: [(wide, 96), (x, 32)] for row, x in enumerate(near)})
         sampler.explore(clouds)
         find_modes(sampler, clouds, prior)
         for cloud, blocks in zip(clouds, lanes.blocks, strict=True):
@@ -211,10 +209,7 @@ def _pooled(
 
     count = math.prod(shape)
     each = math.ceil(count / (_JOINT * effort))
-    groups, order = (
-        top.points[weights.resampled(top.logs, math.ceil(count / each), random)],
-        random.permutation(count),
-    )
+    groups = top.points[weights.resampled(top.logs, math.ceil(count / each), random)]
     drawn = [
         x.draw(normals, each, random)
         for x, normals in zip(subjects, normals_of(population, groups), strict=True)
@@ -224,7 +219,7 @@ def _pooled(
     held_out = without_each(top.logs, top.terms)
     held_out[:, 1] = np.sqrt(held_out[:, 1] ** 2 + [variance for _, variance in drawn])
     mode, draws, _ = _found(
-        lanes, clouds, [x.ravel()[order] for x, _ in drawn], priors, shape, evidence, held_out
+        lanes, clouds, [x.ravel()[:count] for x, _ in drawn], priors, shape, evidence, held_out
     )
     assert draws is not None
     assert draws.weighing is not None
@@ -232,7 +227,7 @@ def _pooled(
     weighing = draws.weighing._replace(
         group=_health([top])[0], noise=noise, predicted=tuple(mixtures)
     )
-    groups = groups.repeat(each, axis=0)[order].reshape(*shape, -1)
+    groups = groups.repeat(each, axis=0)[:count].reshape(*shape, -1)
     return Found(
         mode._replace(group=_as_mode([top], [widest])),
         draws._replace(group=groups, weighing=weighing),

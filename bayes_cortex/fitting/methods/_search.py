@@ -37,7 +37,9 @@ def _terms(problem: Problem, points: Points) -> Float[np.ndarray, "3 points"]:
     padded = np.pad(points, [(0, -len(points) % _GROUP), (0, 0)], "edge")
     groups = padded.reshape(-1, _GROUP, points.shape[1])
     found = np.concatenate([_group(problem, jnp.asarray(x, float)) for x in groups], dtype=float)
-    return np.nan_to_num(found[: len(points)].T, nan=_IMPOSSIBLE, neginf=_IMPOSSIBLE)
+    return np.nan_to_num(
+        found[: len(points)].T, nan=_IMPOSSIBLE, posinf=_IMPOSSIBLE, neginf=_IMPOSSIBLE
+    )
 
 
 def _centred(problem: Problem, best: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -94,13 +96,12 @@ def run(problem: Problem, job: Job) -> Found:
         raise InputError(
             "partial pooling needs derivatives, or the method importance; search has neither"
         )
-    problem, start, random = problem.on(job.mesh), job.starts[0, 0], as_generator(job.key)
-    drawn = np.vstack([start, problem.space.draw(job.key, 64 * len(start))])
-    blocks, rows = problem.blocks_by_subject(), []
+    problem, rows = problem.on(job.mesh), []
     with job.progress("searching", problem.rows) as advance:
-        for row in range(problem.rows):
-            part = problem if problem.rows == 1 else problem.of_subjects(blocks[row : row + 1])
-            settled, best = _evolve(part, drawn, random)
+        for row, start in enumerate(job.starts[0]):
+            part = problem.alone(row)
+            drawn = np.vstack([start, part.space.draw(job.key, 64 * len(start))])
+            settled, best = _evolve(part, drawn, as_generator(job.key))
             rows.append((settled, *_centred(part, best)))
             advance(1)
     converged, points, precision, information = map(np.array, zip(*rows, strict=True))

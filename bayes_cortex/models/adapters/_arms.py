@@ -43,13 +43,10 @@ class EachArm(_OfArms):
     Args:
         model: Any learner of one number that has `skip` and `peek`.
         arms: Their number.
-        held: Parameters that a fit leaves as they are, unless it is told to free them.
     """
 
-    _held: tuple[str, ...] = eqx.field(static=True)
-
-    def __init__(self, model: Updater, arms: int, held: tuple[str, ...] = ()) -> None:
-        self._wrapped, self.arms, self._held = model, checks.count("arms", arms, 2), held
+    def __init__(self, model: Updater, arms: int) -> None:
+        self._wrapped, self.arms = model, checks.count("arms", arms, 2)
 
     def init(self, key: Key) -> Tree:
         return jax.vmap(self._wrapped.init)(jax.random.split(key, self.arms))
@@ -92,8 +89,8 @@ class BetterArm(_OfArms):
     """
 
     centre: Scalar = parameter("real")
-    gap: Scalar = parameter("positive")
-    noise: Scalar = parameter("positive")
+    gap: Scalar = parameter("positive", prior=(math.log(0.25), 1.5, 1))
+    noise: Scalar = parameter("positive", prior=(math.log(0.5), 1.5, 1))
 
     def __init__(self, model: Updater, centre: float, gap: float, noise: float) -> None:
         self._wrapped, self.arms = model, model.world.states

@@ -25,6 +25,7 @@ class Scale(NamedTuple):
         noise: The standard deviation of an observation around it.
         start: With `spread`, the mean and standard deviation of the first belief.
         two_valued: Whether every observation is `low` or `high`.
+        unit: What default priors take for a large difference, as 1 is between 0 and 1.
     """
 
     low: float = 0.0
@@ -33,6 +34,7 @@ class Scale(NamedTuple):
     start: float = 0.5
     spread: float = 12**-0.5
     two_valued: bool = False
+    unit: float = 1.0
 
 
 class Brief(NamedTuple):
@@ -48,7 +50,7 @@ class Brief(NamedTuple):
     size: int = 2
     scale: Scale = Scale()
     model: str = ""
-    temperature: float = 0.0
+    temperature: float = 0.25
     order: int | None = None
     levels: int | None = None
     per_arm: bool = False
@@ -70,9 +72,10 @@ class Brief(NamedTuple):
                 f"--model {self.model} needs a world: --task coin, urn, gaussian, symbols or bandit"
             )
         if self.kind == "bandit" and not self.per_arm:
-            low, high, noise, *_ = self.scale
-            inner = build(World(np.full(self.size, 1 / self.size)))
-            return BetterArm(inner, (low + high) / 2, noise / 2, noise)
+            inner, gap = build(World(np.full(self.size, 1 / self.size))), self.scale.noise / 2
+            # One arm lies above the centre and the others below it, and their mean is the start.
+            centre = self.scale.start + gap * (1 - 2 / self.size)
+            return BetterArm(inner, centre, gap, self.scale.noise)
         model = build(self.world)
         return Forecasting(model) if self.kind == "symbols" else self._for_each_arm(model)
 
@@ -87,19 +90,17 @@ class Brief(NamedTuple):
             Binned(build(bins), floats("low", low), floats("width", (high - low) / (bins - 1)))
         )
 
-    def over_numbers(
-        self, build: Callable[[Scale], Updater], held: tuple[str, ...] = ()
-    ) -> Updater:
-        """For a learner of one number. On a bandit, a fit does not free the parameters `held`."""
+    def over_numbers(self, build: Callable[[Scale], Updater]) -> Updater:
+        """For a learner of one number."""
         if not self.has_numbers:
             raise self.unsuited("it tracks a number, so it needs --task gaussian or bandit")
-        return self._for_each_arm(build(self.scale), held)
+        return self._for_each_arm(build(self.scale))
 
     def over_unit_range(
         self, build: Callable[[Scale], Updater], unit: float | None = None
     ) -> Updater:
         """For a learner of one number, which is to see the range as 0 to 1, or in this `unit`."""
-        low, high, noise, start, spread, two_valued = self.scale
+        low, high, noise, start, spread, two_valued, _ = self.scale
         unit = unit or high - low
         inner = Scale(
             0.0, (high - low) / unit, noise / unit, (start - low) / unit, spread / unit, two_valued
@@ -108,5 +109,5 @@ class Brief(NamedTuple):
             lambda _: Rescaled(build(inner), floats("low", low), floats("unit", unit))
         )
 
-    def _for_each_arm(self, model: Updater, held: tuple[str, ...] = ()) -> Updater:
-        return EachArm(model, self.size, held) if self.kind == "bandit" else model
+    def _for_each_arm(self, model: Updater) -> Updater:
+        return EachArm(model, self.size) if self.kind == "bandit" else model

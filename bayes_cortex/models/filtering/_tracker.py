@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from bayes_cortex.core._beliefs import Gaussian
 from bayes_cortex.core._contract import Output, Updater
+from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._types import Key, Numbers, Tree
 from bayes_cortex.models.adapters._adapter import Adapter
 from bayes_cortex.models.adapters._brief import Brief
@@ -40,9 +41,22 @@ def tracker(
         start: The first guess.
         order: As in `GeneralizedFilter`, as is `float64`. Order 1 is stable at any precisions.
     """
+    system = _drifting(System, log_precision, flow_log_precision, start)
+    return GeneralizedFilter(system, order=order, cause_order=0, float64=float64)
+
+
+class UnitlessSystem(System):
+    """Its parameters are the log-precisions of numbers near 1, which gives them a default prior."""
+
+    parameters: Parameters = parameter("real", free=True, prior=(0.0, 4.0))
+
+
+def _drifting(
+    kind: type[System], log_precision: Numbers, flow_log_precision: Numbers, start: float
+) -> System:
     values = {"log_precision": log_precision, "flow_log_precision": flow_log_precision}
     level = Level(Scaled(1.0), Scaled(0.0), states=[start], **{name: name for name in values})
-    return GeneralizedFilter(System(level, values), order=order, cause_order=0, float64=float64)
+    return kind(level, values)
 
 
 class Follower(Adapter):
@@ -73,9 +87,13 @@ class Follower(Adapter):
 def for_task(brief: Brief) -> Updater:
     if brief.kind == "symbols":
         raise brief.unsuited("it follows a quantity that moves smoothly, and labels have no order")
+
+    def build(*values: float) -> GeneralizedFilter:
+        return GeneralizedFilter(_drifting(UnitlessSystem, *values), order=2, cause_order=0)
+
     if brief.kind == "binary":
-        return tracker()
+        return build(-2.0, 2.0, 0.5)
     # In units of the noise, a log-precision of 0 is both the true one and a moderate rate.
     return brief.over_unit_range(
-        lambda scale: Follower(tracker(-1.0, 0.0, start=scale.start)), brief.scale.noise
+        lambda scale: Follower(build(-1.0, 0.0, scale.start)), brief.scale.noise
     )

@@ -1,5 +1,6 @@
 """What the learners of one number share."""
 
+import math
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -30,9 +31,9 @@ class Estimator(Updater):
         start: With `spread`, the mean and standard deviation of the first belief.
     """
 
-    noise: Scalar = parameter("positive")
+    noise: Scalar = parameter("positive", prior=(math.log(0.2), 1.5, 1))
     start: Scalar = parameter("real")
-    spread: Scalar = parameter("nonnegative")
+    spread: Scalar = parameter("nonnegative", prior=(math.log(0.3), 1.5, 1))
 
     _reads_evidence: ClassVar[bool] = True
 

@@ -1,5 +1,7 @@
 """The Kalman filter for one number (Kalman 1960)."""
 
+import math
+
 import jax.numpy as jnp
 from jax.scipy.stats import norm
 
@@ -21,7 +23,7 @@ class RandomWalk(Estimator):
         start: With `spread`, the mean and standard deviation at the first observation.
     """
 
-    drift: Scalar = parameter("nonnegative", free=True)
+    drift: Scalar = parameter("nonnegative", free=True, prior=(math.log(0.1), 1.5, 1))
 
     def __init__(
         self, drift: Numbers, *, noise: Numbers = 1.0, start: Numbers = 0.0, spread: Numbers = 1.0
@@ -43,8 +45,7 @@ class RandomWalk(Estimator):
 
 
 def for_task(brief: Brief) -> Updater:
-    drift = 0.0 if brief.kind == "bandit" else brief.scale.noise
+    drift = brief.scale.noise / (4 if brief.kind == "bandit" else 1)
     return brief.over_numbers(
-        lambda scale: RandomWalk(drift, noise=scale.noise, start=scale.start, spread=scale.spread),
-        held=("drift",),
+        lambda scale: RandomWalk(drift, noise=scale.noise, start=scale.start, spread=scale.spread)
     )

@@ -43,7 +43,7 @@ class SurpriseReset(WorldFilter):
             the threshold has a gradient and can be fitted.
     """
 
-    threshold: Scalar = parameter("nonnegative", free=True)
+    threshold: Scalar = parameter("nonnegative", free=True, prior=(0.0, 1.5))
     temperature: Scalar = parameter("nonnegative")
 
     def __init__(self, world: World, threshold: Numbers, temperature: Numbers = 0.0) -> None:

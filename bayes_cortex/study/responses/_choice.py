@@ -40,9 +40,9 @@ class SoftmaxChoice(Response):
         bonus: If given, this many standard deviations are added to each arm's mean.
     """
 
-    beta: Scalar = parameter("nonnegative", free=True)
+    beta: Scalar = parameter("nonnegative", free=True, prior=(math.log(3), 1.5, -1))
     lapse: Scalar | None = parameter("unit_interval", free=True)
-    stickiness: Scalar | None = parameter("real", free=True)
+    stickiness: Scalar | None = parameter("real", free=True, prior=(0.0, 2.0))
     bias: Float[Array, "*others"] | None = parameter("real", free=True, prior=(0.0, 2.0))
     bonus: Scalar | None = parameter("real", free=True, prior=(0.0, 2.0))
     over: Over = eqx.field(static=True, default=None)
@@ -97,7 +97,9 @@ class SoftmaxChoice(Response):
         if self.bonus is not None:
             readings = readings[..., 0] + self.bonus[..., None] * readings[..., 1]
         belief = jnp.stack([1 - readings, readings], axis=1) if readings.ndim == 1 else readings
-        logits = self.beta[..., None] * belief
+        # The best option's logit is exactly 0, or the rounding of a large one would outweigh all.
+        best = jax.lax.stop_gradient(belief.max(axis=1, keepdims=True))
+        logits = self.beta[..., None] * (belief - best)
         if self.bias is not None:
             logits = logits.at[:, 1:].add(self.bias.reshape(-1, belief.shape[1] - 1))
         if self.stickiness is None or previous is None:
@@ -170,7 +172,7 @@ def _options(reading: tuple[int, ...]) -> int:
 
 def from_flags(
     brief: Brief,
-    autocorrelated: bool = False,
+    autocorrelated: bool | None = None,
     lapse: bool = False,
     bias: bool = False,
     bonus: bool = False,

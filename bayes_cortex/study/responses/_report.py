@@ -28,21 +28,22 @@ class GaussianReport(Response):
             between successive trials. `sigma` remains their overall spread.
         read: What is reported: the name of an output, or a function of a step's output. It gives a
             belief or a number.
-        gain: With `offset`, the report is about offset + gain * m.
+        gain: With `offset` and `pivot`, the report is about pivot + offset + gain * (m - pivot).
         df: The errors, or with `rho` their innovations, follow Student's t, with scale `sigma`.
         stay: The chance of leaving the slider exactly where it was.
         log_odds: Errors, gain and offset are on the log-odds scale of a probability. A report of
             exactly 0 or 1 stands for anything nearer to that end than the other reports come.
     """
 
-    sigma: Scalar = parameter("positive", free=True)
+    sigma: Scalar = parameter("positive", free=True, prior=(math.log(0.1), 1.5, 1))
     rho: Scalar | None = parameter("correlation", free=True)
     gain: Scalar | None = parameter("real", free=True, prior=(1.0, 1.0))
-    offset: Scalar | None = parameter("real", free=True)
+    offset: Scalar | None = parameter("real", free=True, prior=(0.0, 1.0, 1))
     df: Scalar | None = parameter("positive", free=True, prior=(math.log(5), 1.0))
     stay: Scalar | None = parameter("unit_interval", free=True)
     read: Read = eqx.field(static=True, default="belief")
     _edge: Scalar | None = None
+    _pivot: Scalar | None = None
 
     def __init__(
         self,
@@ -55,6 +56,7 @@ class GaussianReport(Response):
         df: Numbers = None,
         stay: Numbers = None,
         log_odds: bool = False,
+        pivot: float = 0.0,
     ) -> None:
         self.read, self.sigma = read, checks.floats("sigma", sigma, 0)
         for name, value in {
@@ -66,6 +68,7 @@ class GaussianReport(Response):
         }.items():
             setattr(self, name, None if value is None else checks.floats(name, value, 0))
         self._edge = jnp.asarray(0.005) if log_odds else None
+        self._pivot = checks.floats("pivot", pivot, 0) if pivot else None
 
     @property
     def log_odds(self) -> bool:
@@ -76,7 +79,8 @@ class GaussianReport(Response):
         return _log_odds(found) if self.log_odds else mean_of(found)
 
     def _centre(self, readings: Readings) -> Series:
-        centre = readings if self.gain is None else self.gain * readings
+        pivot = 0 if self._pivot is None else self._pivot
+        centre = readings if self.gain is None else pivot + self.gain * (readings - pivot)
         return centre if self.offset is None else centre + self.offset
 
     def log_prob(
@@ -190,18 +194,20 @@ def _latest(flags: Bool[Array, " steps"]) -> Int[Array, " steps"]:
 
 def from_flags(
     brief: Brief,
-    autocorrelated: bool = False,
+    autocorrelated: bool | None = None,
     gain: bool = False,
     log_odds: bool = False,
     student: bool = False,
     stay: bool = False,
 ) -> GaussianReport:
+    """By default `rho` is 0, so errors are independent until a fit finds otherwise."""
     return GaussianReport(
         0.5 if log_odds else brief.scale.noise if brief.has_numbers else 0.1,
-        0.5 if autocorrelated else None,
+        0.0 if autocorrelated is None else 0.5 if autocorrelated else None,
         gain=1.0 if gain else None,
         offset=0.0 if gain else None,
         df=5.0 if student else None,
         stay=0.2 if stay else None,
         log_odds=log_odds,
+        pivot=brief.scale.start if brief.has_numbers and gain and not log_odds else 0.0,
     )

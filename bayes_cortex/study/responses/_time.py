@@ -33,7 +33,7 @@ class ReactionTime(Response):
             guess of the next one is fitted with the time.
     """
 
-    rt_intercept: Scalar = parameter("real", free=True, prior="data")
+    rt_intercept: Scalar = parameter("real", free=True)
     rt_slope: Scalar = parameter("real", free=True, prior=(0.0, 0.5))
     rt_sigma: Scalar = parameter("positive", free=True, prior=(math.log(0.3), 1.0))
     read: Read = eqx.field(static=True, default="surprise")

@@ -1,0 +1,108 @@
+"""The error of one estimate that several subjects share, when the subjects differ.
+
+This is the cluster-robust covariance, with Bell and McCaffrey's (2002) correction and degrees of
+freedom for few clusters. Each subject's slope and curvature come from differences of its
+log-likelihood, so a hard model has them too.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from bayes_cortex.fitting._lbfgs import Matrices, Points
+from bayes_cortex.fitting._modes import Mode
+from bayes_cortex.fitting._problem import Problem
+
+Matrix = Float[np.ndarray, "size size"]
+
+# A hard likelihood is jagged, so its differences span this many standard errors.
+_HARD_STEP = 4.0
+# With more coordinates, the curvature across each pair costs too many runs, and is taken as 0.
+_MOST_CROSSED = 20
+
+
+class Sandwich(NamedTuple):
+    """`degrees` of freedom are 0 where one subject alone informs a coordinate."""
+
+    covariance: Matrix
+    degrees: Float[np.ndarray, " size"]
+
+    def widened(self, plain: Matrix, level: float | None = None) -> Matrix:
+        """A covariance that is nowhere below `plain`, which takes the subjects to be alike.
+
+        With `level`, its normal intervals are those of Student's t.
+        """
+        root = np.linalg.cholesky(plain)
+        relative = np.linalg.solve(root, np.linalg.solve(root, self.covariance).T)
+        ratios, axes = np.linalg.eigh(relative)
+        floored = root @ (axes * np.maximum(ratios, 1)) @ axes.T @ root.T
+        variances = self.covariance.diagonal()
+        if level is not None:
+            t = special.stdtrit(np.maximum(self.degrees, 1), (1 + level) / 2)
+            variances = variances * (t / special.ndtri((1 + level) / 2)) ** 2
+        factors = np.sqrt(np.maximum(variances, plain.diagonal()) / floored.diagonal())
+        return np.asarray(floored * np.outer(factors, factors))
+
+
+def sandwich_of(problem: Problem, mode: Mode) -> Sandwich:
+    unit = np.eye(problem.space.size)
+    covariance = np.linalg.inv(mode.precision[0] + unit)
+    if problem.smooth:
+        return _sandwich(problem, mode, np.linalg.cholesky(covariance))
+    first = _sandwich(problem, mode, _HARD_STEP * np.linalg.cholesky(covariance))
+    covariance = np.linalg.inv(np.linalg.inv(first.widened(covariance)) + _HARD_STEP**2 * unit)
+    return _sandwich(problem, mode, _HARD_STEP * np.linalg.cholesky(covariance))
+
+
+def _derivatives(problem: Problem, mode: Mode, steps: Matrix) -> tuple[Points, Matrices]:
+    """Each subject's score and information, in the coordinates of the columns of `steps`."""
+    subject, centre = np.asarray(problem.study.subject), problem.block_terms(mode.points)
+
+    def gain(step: np.ndarray) -> Float[np.ndarray, " subjects"]:
+        change = problem.block_terms(mode.points + step) - centre
+        return np.bincount(subject, np.where(np.isfinite(change), change, 0))
+
+    up, down = (np.column_stack([gain(sign * x) for x in steps.T]) for sign in (1, -1))
+    bends, size = -(up + down), len(steps)
+    information = bends[..., None] * np.eye(size)
+    for i, j in itertools.combinations(range(size if size <= _MOST_CROSSED else 0), 2):
+        both = -gain(steps[:, i] + steps[:, j]) - gain(-steps[:, i] - steps[:, j])
+        information[:, i, j] = information[:, j, i] = (both - bends[:, i] - bends[:, j]) / 2
+    return (up - down) / 2, information
+
+
+def _power(matrices: np.ndarray, power: float, least: float) -> np.ndarray:
+    """Of symmetric matrices. Eigenvalues below `least` give 0."""
+    values, axes = np.linalg.eigh(matrices)
+    scales = np.where(values > least, np.maximum(values, least) ** power, 0)
+    return np.asarray((axes * scales[..., None, :]) @ axes.mT)
+
+
+def _sandwich(problem: Problem, mode: Mode, steps: Matrix) -> Sandwich:
+    scores, information = _derivatives(problem, mode, steps)
+    prior = _power(steps.T @ (mode.precision - mode.information)[0] @ steps, 1, 0)
+    bread = _power(information.sum(axis=0) + prior, -1, 1e-2)
+    # Far from its own maximum a subject may curve the wrong way, which is no leverage.
+    information = _power(information, 1, 0)
+    total = information.sum(axis=0) + prior
+    whitener = _power(total, -0.5, 1e-2)
+    leverages, scores = whitener @ information @ whitener, scores @ whitener
+    residuals = scores - leverages @ scores.sum(axis=0)
+    # Row k is what each whitened score adds to coordinate k, for each subject.
+    contrasts = steps @ bread @ _power(total, 0.5, 1e-2)
+    weights = contrasts @ _power(np.eye(len(steps)) - leverages, -0.5, 1e-2)
+    influences = np.einsum("skp,sp->sk", weights, residuals)
+
+    # Satterthwaite's degrees of freedom, if the subjects were alike.
+    pulls = weights @ leverages
+    own, gram = (pulls * weights).sum(axis=2), np.einsum("skp,skq->kpq", pulls, pulls)
+    shared = (pulls**2).sum(axis=2)
+    squares = (own**2 - 2 * own * shared).sum(axis=0) + (gram**2).sum(axis=(1, 2))
+    expected, whole = (own - shared).sum(axis=0), (contrasts**2).sum(axis=1)
+    degrees = expected**2 / np.maximum(squares, 1e-300)
+    seen = np.einsum("kp,pq,kq->k", contrasts, leverages.sum(axis=0), contrasts)
+    is_alone = (expected < 0.5 * seen) & (seen > 0.5 * whole)
+    return Sandwich(influences.T @ influences, np.where(is_alone, 0, np.maximum(degrees, 1)))
