@@ -4,20 +4,18 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
 
-import equinox as eqx
-import jax
 import numpy as np
 import pandas as pd
 
 from bayes_cortex.analysis import _held_out as held_out
+from bayes_cortex.analysis._measure import measures
+from bayes_cortex.analysis._verdict import LEAST_GAP, judged
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core._beliefs import Gaussian
 from bayes_cortex.core._types import Seed
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.engine._progress import progress
 from bayes_cortex.fitting._diagnostics import FitWarning
 from bayes_cortex.fitting._result import Fit
-from bayes_cortex.study._study import first_output, trial_samples
 from bayes_cortex.study._trials import Trials
 from bayes_cortex.study.responses._evidence import OwnEvidence
 
@@ -40,7 +38,7 @@ def compare(
         method: "loo" reweights the draws of NUTS or of importance sampling, and is the default if
             every fit has those. "kfold" fits each model again without each fold, by its own method.
         by: With "subject", the result has a row for each subject instead: each fit's `elpd`, and
-            the name of the `best`.
+            the name of the `best`, if it leads by 4 or more and all the scores are reliable.
         hold_out: With "subject", how well each model predicts a new person. It needs importance
             sampling.
         folds: The number of folds, at most one per block. Each subject's blocks are spread evenly.
@@ -51,9 +49,12 @@ def compare(
         A row per fit. `elpd` is the held-out log-likelihood and `se` its standard error over
         blocks. `elpd_diff` is the difference from the best, so 0 or below, and `se_diff` its
         standard error over blocks. `se_diff_subjects` takes the subject as the unit instead, and is
-        the one to use for a claim about people in general. `warning` is empty, or says why the row
-        is in doubt. If every fit used importance sampling, there are also `log_evidence`, its
-        Monte Carlo `log_evidence_error`, and the `log_bayes_factor` against the highest.
+        the one to use for a claim about people in general. `warning` is empty, or says why the
+        row's score is unreliable. `margin` is the lead that the best needs over the row: the wider
+        95 % interval by Student's t, and at least 4. `verdict` is "winner" only if every other row
+        is "worse"; otherwise the rows say what stands in the way. If every fit used importance
+        sampling, there are also `log_evidence`, its Monte Carlo `log_evidence_error`, and the
+        `log_bayes_factor` against the highest, which is NaN if the sampling of either failed.
     """
     checks.one_of("method", method, "loo", "kfold", None)
     checks.one_of("by", by, "subject", None)
@@ -92,7 +93,11 @@ def compare(
         with progress("Cross-validating", folds * len(fits), progress_bar) as advance:
             results = {name: held_out.kfold(fit, fold, key, advance) for name, fit in fits.items()}
 
-    order = sorted(results, key=lambda name: -results[name][0].sum())
+    for name, (scores, _) in results.items():
+        if not scores.sum() < np.inf:
+            results[name] = np.full_like(scores, np.nan), "Some held-out scores are not numbers."
+    totals = pd.Series({name: scores.sum() for name, (scores, _) in results.items()})
+    order = totals.sort_values(ascending=False, kind="stable").index.tolist()
     for name, (_, doubt) in results.items():
         if doubt:
             warnings.warn(f"{name}: {doubt}", FitWarning, stacklevel=3)
@@ -104,7 +109,9 @@ def compare(
         labels = pd.Index(first.trials.subjects, name="subject")[subjects]
         table = pd.DataFrame({name: results[name][0] for name in order}, labels)
         table = table.groupby("subject", sort=False, observed=True).sum()
-        return pd.concat([table, table.idxmax(axis=1).rename("best")], axis=1)
+        close = table.rsub(table.max(axis=1), axis=0) < LEAST_GAP
+        clear = (close.sum(axis=1) == 1) & (not any(doubt for _, doubt in results.values()))
+        return table.assign(best=table.idxmax(axis=1).where(clear))
     rows = []
     for rank, name in enumerate(order, 1):
         scores, doubt = results[name]
@@ -122,14 +129,19 @@ def compare(
                 "warning": doubt,
             }
         )
-    table = pd.DataFrame(rows, index=pd.Index(order, name="model"))
+    people = len(np.unique(subjects))
+    counts = {"subjects": people} if people > 1 else {}
+    if hold_out == "block":
+        counts["blocks"] = len(subjects)
+    table = judged(pd.DataFrame(rows, index=pd.Index(order, name="model")), counts)
     if not all(fit._weighing for fit in fits.values()):
         return table
     evidence = [fits[name].log_evidence for name in order]
+    sound = np.where([bool(held_out.failure(fits[name])) for name in order], np.nan, evidence)
     return table.assign(
         log_evidence=np.array(evidence),
         log_evidence_error=[x.error for x in evidence],
-        log_bayes_factor=np.array(evidence) - max(evidence),
+        log_bayes_factor=sound - sound[np.argmax(evidence)],
     )
 
 
@@ -157,6 +169,11 @@ def check_alike(fits: Any) -> Fit:
         raise checks.InputError("fits must map names to results of bc.fit")
     (first_name, first), *others = fits.items()
     for name, fit in others:
+        if len({isinstance(x._problem.study.response, OwnEvidence) for x in (first, fit)}) > 1:
+            raise checks.InputError(
+                f"of {first_name!r} and {name!r}, one scores the observations and the other the "
+                "responses; give both the same response"
+            )
         tables = (
             x.trials._frame[["subject", "block", "trial", *x._labels.columns]]
             .astype(object)
@@ -165,11 +182,6 @@ def check_alike(fits: Any) -> Fit:
         )
         if not pd.DataFrame.equals(*tables):
             raise checks.InputError(f"{first_name!r} and {name!r} were fitted to different trials")
-        if not _same_measure(first, fit):
-            raise checks.InputError(
-                f"{first_name!r} and {name!r} have different kinds of response, and the density "
-                "of a report cannot be ranked against the probability of a choice"
-            )
         if _scored(first) != _scored(fit):
             raise checks.InputError(
                 f"{first_name!r} and {name!r} score different responses: a time that reads the "
@@ -177,17 +189,25 @@ def check_alike(fits: Any) -> Fit:
                 "trial. Leave those times empty, and fit again"
             )
     assert isinstance(first, Fit)
-    if isinstance(first._problem.study.response, OwnEvidence):
-        beliefs = [
-            eqx.filter_eval_shape(first_output, x._problem.study).belief for x in fits.values()
-        ]
-        if len({isinstance(belief, Gaussian) for belief in beliefs}) > 1:
-            doubt = (
-                "Some of these models have Gaussian beliefs and some have not. If that makes some "
-                "evidence a density and some a probability, the ranking means nothing."
-            )
-            warnings.warn(doubt, FitWarning, stacklevel=4)
+    if others:
+        _require_one_measure(fits)
     return first
+
+
+def _require_one_measure(fits: Mapping[str, Fit]) -> None:
+    known: dict[str, tuple[str, str]] = {}
+    for name, fit in fits.items():
+        for column, measure in measures(fit).items():
+            other, theirs = known.setdefault(column, (name, measure))
+            if theirs == measure:
+                continue
+            remedy = "Fit both with the same kind of response"
+            if isinstance(fit._problem.study.response, OwnEvidence):
+                remedy = "Leave one of them out, or fit both to people's responses"
+            raise checks.InputError(
+                f"a density cannot be ranked against a probability: {other!r} gives the column "
+                f"{column!r} {theirs}, but {name!r} gives it {measure}. {remedy}"
+            )
 
 
 def _scored(fit: Fit) -> list[bytes]:
@@ -195,20 +215,6 @@ def _scored(fit: Fit) -> list[bytes]:
     study = fit._problem.study
     masks = [x[1] for x in study.responses] if len(study.response._parts) > 1 else [study.answered]
     return sorted(np.asarray(mask).tobytes() for mask in masks)
-
-
-def _same_measure(*fits: Fit) -> bool:
-    """Whether all responses have densities, or all have probabilities, as their draws show."""
-    studies = [fit._problem.study for fit in fits]
-    parts = [study.response._parts for study in studies]
-    if len({tuple(getattr(x, "stay", None) is None for x in own) for own in parts}) > 1:
-        return False
-    if len({tuple(map(type, own)) for own in parts}) == 1:
-        return True
-    if any(isinstance(study.response, OwnEvidence) for study in studies):
-        return False
-    drawn = (jax.tree.leaves(trial_samples(study, {}, jax.random.key(0))) for study in studies)
-    return len({tuple(not (np.asarray(x, float) % 1).any() for x in own) for own in drawn}) == 1
 
 
 def _error_of_sum(terms: np.ndarray) -> float:

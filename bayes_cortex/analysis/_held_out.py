@@ -24,6 +24,10 @@ from bayes_cortex.fitting.methods import METHODS
 
 Scores = Float[np.ndarray, " blocks"]
 _MATTERS = 0.05
+_FAILURES = {
+    "importance": "Importance sampling failed",
+    "nuts": "The chains diverged or did not mix",
+}
 
 
 def reweighted(fit: Fit, unit: str, key: Key) -> tuple[Scores, str]:
@@ -54,10 +58,8 @@ def reweighted(fit: Fit, unit: str, key: Key) -> tuple[Scores, str]:
         scores[uneven], doubtful = refitted(
             problem, fit._mode, weighing, held_out, checks.as_generator(key)
         )
-    if fit._draws and _unsound(fit._draws):
-        return scores[scored], "Importance sampling failed; see the fit's warnings."
     doubt = f"The scores of {doubtful} of {len(scored)} {unit}s are unreliable, even after a refit."
-    return scores[scored], doubt if doubtful else ""
+    return scores[scored], failure(fit) or (doubt if doubtful else "")
 
 
 def psis(fit: Fit) -> tuple[Scores, str]:
@@ -67,9 +69,23 @@ def psis(fit: Fit) -> tuple[Scores, str]:
         f"PSIS-LOO is unreliable for {bad} of {len(scores)} blocks (Pareto k above {limit:.2f}). "
         "Compare by kfold instead."
     )
-    if fit._draws and _unsound(fit._draws):
-        return scores, "The chains diverged or did not mix; see the fit's warnings."
-    return scores, doubt if bad else ""
+    return scores, failure(fit) or (doubt if bad else "")
+
+
+def failure(fit: Fit) -> str:
+    """Why nothing can be concluded from a fit, or "" if its method did its work."""
+    if not _failed(fit.method, fit._mode, fit._draws):
+        return ""
+    cause = _FAILURES.get(fit.method, "The optimiser did not converge")
+    return f"{cause}; see the fit's warnings."
+
+
+def _failed(method: str, mode: Mode, draws: Draws | None) -> bool:
+    if draws and method in ("nuts", "importance"):
+        return _unsound(draws)
+    if draws and method == "svi":
+        return any(of_losses(draws.statistics["loss"]))
+    return not (mode.converged.all() and (mode.group or mode).converged.all())
 
 
 def _unsound(draws: Draws) -> bool:
@@ -127,13 +143,8 @@ def kfold(
             terms = draws.weighing.terms if draws.weighing else block_terms(problem, draws.points)
             terms = terms.reshape(-1, len(fold)).astype(float)
             predicted = logsumexp(terms, axis=0) - np.log(len(terms))
-        if draws and fit.method in ("nuts", "importance"):
-            troubled += _unsound(draws)
-        elif draws and fit.method == "svi":
-            troubled += any(of_losses(draws.statistics["loss"]))
-        else:
-            troubled += not (mode.converged.all() and (mode.group or mode).converged.all())
+        troubled += _failed(fit.method, mode, draws)
         scores[held_out] = predicted[held_out]
         advance(1)
     doubt = f"The fit did not converge cleanly in {troubled} of {folds} folds."
-    return scores[fold >= 0], doubt if troubled else ""
+    return scores[fold >= 0], failure(fit) or (doubt if troubled else "")

@@ -18,6 +18,7 @@ from bayes_cortex.fitting._diagnostics import FitWarning
 from bayes_cortex.fitting._result import Fit
 
 _STEPS, _QUANTILES = 10_000, 4000
+_CLEAR = 0.95
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +28,8 @@ class Selection:
     Attributes:
         models: For each, its `frequency` among people, with the `lower` and `upper` end of a 95 %
             interval; the `exceedance` probability that it is the commonest; and that probability
-            `protected` against the chance that all are equally common.
+            `protected` against the chance that all are equally common. Both are NaN if the evidence
+            of some model is unreliable.
         subjects: Each subject's probability of following each model.
         omnibus_risk: That chance (Rigoux et al. 2014).
     """
@@ -37,13 +39,32 @@ class Selection:
     omnibus_risk: float
 
     @property
+    def _reliable(self) -> bool:
+        return bool(self.models["protected"].notna().all())
+
+    @property
     def best(self) -> pd.Series:
-        """Each subject's most probable model."""
-        return self.subjects.idxmax(axis=1).rename("best")
+        """Each subject's most probable model. It is empty if some evidence is unreliable."""
+        best = self.subjects.idxmax(axis=1).rename("best")
+        return best if self._reliable else best.iloc[:0]
+
+    @property
+    def sentence(self) -> str:
+        """Names the commonest model if its protected probability is above 0.95."""
+        if not self._reliable:
+            return "No model can be called the commonest, because some evidence is unreliable."
+        row = self.models.loc[self.models["frequency"].idxmax()]
+        finding = "It is" if row["protected"] > _CLEAR else "The data do not show that it is"
+        return (
+            f"If people differ in the model that they follow, about {row['frequency']:.0%} follow "
+            f"{row.name} (95% interval {row['lower']:.0%} to {row['upper']:.0%}). {finding} the "
+            "commonest."
+        )
 
     def __repr__(self) -> str:
-        table = self.models.to_string(float_format="{:.3f}".format)
-        return f"{table}\nThe chance that all models are equally common is {self.omnibus_risk:.3f}."
+        table = self.models.to_string(float_format="{:.3f}".format, na_rep="")
+        risk = f"The chance that all models are equally common is {self.omnibus_risk:.3f}."
+        return f"{table}\n{risk}\n{self.sentence}"
 
 
 @in_precision
@@ -60,7 +81,7 @@ def select_models(
         seed: For any refit that a subject's evidence needs.
     """
     checks.require("prior", prior, 0 < prior < np.inf, "must be above 0")
-    table = fits if isinstance(fits, pd.DataFrame) else _evidences(fits, seed)
+    table, reliable = (fits, True) if isinstance(fits, pd.DataFrame) else _evidences(fits, seed)
     logs = np.asarray(checks.numeric("the log evidences", table.to_numpy()), float)
     checks.require("the log evidence", logs, np.isfinite(logs), "must be finite")
     if logs.shape[1] < 2 or not len(logs):
@@ -79,6 +100,8 @@ def select_models(
     free_energy += _log_beta(counts) - _log_beta(np.full_like(counts, prior))
     equal = (special.logsumexp(logs, axis=1) - np.log(len(counts))).sum()
     risk, exceedance = float(special.expit(equal - free_energy)), _exceedance(counts)
+    if not reliable:
+        exceedance = np.full_like(exceedance, np.nan)
     lower, upper = (special.betaincinv(counts, counts.sum() - counts, x) for x in (0.025, 0.975))
     columns = {"frequency": counts / counts.sum(), "lower": lower, "upper": upper}
     columns |= {"exceedance": exceedance, "protected": (1 - risk) * exceedance + risk / len(counts)}
@@ -92,15 +115,17 @@ def can_select(fits: Mapping[str, Fit]) -> bool:
     return own and len(fits) > 1 and len(next(iter(fits.values())).trials.subjects) > 1
 
 
-def _evidences(fits: Mapping[str, Fit], seed: Seed) -> pd.DataFrame:
-    first, columns = check_alike(fits), {}
+def _evidences(fits: Mapping[str, Fit], seed: Seed) -> tuple[pd.DataFrame, bool]:
+    """Each subject's log evidence under each model, and whether all are reliable."""
+    first, columns, reliable = check_alike(fits), {}, True
     scored = np.unique(first.trials._subject_of_block[first._labels.units("block")[0]])
     for name, fit in fits.items():
         index = fit.log_evidence.subjects.index[scored]
         columns[name], doubt = held_out.reweighted(fit, "subject", checks.as_key(seed))
         if doubt:
+            reliable = False
             warnings.warn(f"{name}: {doubt}", FitWarning, stacklevel=4)
-    return pd.DataFrame(columns, index)
+    return pd.DataFrame(columns, index), reliable
 
 
 def _log_beta(counts: Float[np.ndarray, " models"]) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from bayes_cortex.analysis._verdict import MEASURED
 from bayes_cortex.core._checks import InputError, one_of
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.fitting._result import Fit
@@ -106,17 +107,17 @@ def parameter(fit: Fit, name: str | None = None, *, ax: Axes | None = None) -> A
 
 @in_any_script
 def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Draw the result of `bc.compare`: each model's shortfall, with two standard errors."""
+    """Draw the result of `bc.compare`: each model's shortfall, with its margin and verdict."""
     ax = axes(ax, height=1.6 + 0.45 * len(table))
     places = -np.arange(len(table))
     ax.axvline(0, color=GREY, linewidth=0.8, linestyle="--")
-    for column, unit, width in (("se_diff_subjects", "subjects", 1), ("se_diff", "blocks", 4)):
-        if table[column].notna().all():
-            ends = (table["elpd_diff"] + sign * 2 * table[column] for sign in (-1, 1))
-            ax.hlines(places, *ends, color=colour(0), linewidth=width, label=f"2 SE over {unit}")
+    # A margin means nothing for a score that is unreliable, or that rests on too few units.
+    margins = table["margin"].where(table["verdict"].isin(MEASURED))
+    ends = (table["elpd_diff"] + sign * margins for sign in (-1, 1))
+    ax.hlines(places, *ends, color=colour(0), linewidth=3, label="95 % margin of error")
     ax.plot(table["elpd_diff"], places, "o", color="black")
-    ax.set_yticks(places, [literal(name) for name in table.index])
+    ax.set_yticks(places, [f"{literal(name)}\n({x})" for name, x in table["verdict"].items()])
     ax.set(xlabel="held-out log-likelihood, relative to the best", ylabel="model")
     ax.margins(y=0.15)
-    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax

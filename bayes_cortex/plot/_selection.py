@@ -22,7 +22,9 @@ def selection(found: Selection, *, ax: Axes | None = None) -> Axes:
     widths, bottom = np.append(np.full(len(table), 0.9), width), np.zeros(len(places))
     for index, (name, row) in enumerate(models.iterrows()):
         heights = np.append(table[name], row["frequency"])
-        label = f"{literal(name)}: {row['frequency']:.2f} ({row['protected']:.2f})"
+        label = f"{literal(name)}: {row['frequency']:.2f}"
+        if found._reliable:
+            label += f" ({row['protected']:.2f})"
         ax.bar(places, heights, widths, bottom, color=colour(index), label=label)
         bottom += heights
     names = [*map(literal, table.index), "group"]

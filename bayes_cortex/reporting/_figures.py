@@ -49,7 +49,7 @@ class Pictures:
         draw(*given, ax=(ax := figure.add_subplot()))
         # Long names need room of their own, at about this many inches a letter.
         longest = (
-            max((len(x.get_text()) for x in labels), default=0)
+            max((len(line) for x in labels for line in x.get_text().splitlines()), default=0)
             for labels in (ax.get_yticklabels(), ax.get_xticklabels())
         )
         figure.set_size_inches(*np.add(size, [0.09 * max(count - 6, 0) for count in longest]))

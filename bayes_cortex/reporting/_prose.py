@@ -4,17 +4,23 @@ import importlib.metadata
 import platform
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
+from jaxtyping import Array, Float
 
 import bayes_cortex
 from bayes_cortex.analysis._selection import Selection
-from bayes_cortex.analysis._verdict import Verdict
+from bayes_cortex.analysis._verdict import FEWEST, LEAST_GAP, Verdict, listed
 from bayes_cortex.fitting._result import Fit
 from bayes_cortex.fitting.methods import METHODS
 from bayes_cortex.models._list import MODELS
 from bayes_cortex.models.adapters._adapter import name_of
 from bayes_cortex.study._overview import counted
+from bayes_cortex.study.responses._report import GaussianReport
+from bayes_cortex.study.responses._response import Response
 
+# A fixed array with more entries than this is described by its shape.
+_MOST_SHOWN = 6
 _POOLING = {
     "complete": "one set of parameters for all subjects",
     "none": "each subject fitted apart",
@@ -49,10 +55,6 @@ _REFERENCES = {
 }
 
 
-def listed(words: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
-
-
 def described(name: str, fit: Fit) -> str:
     return MODELS.get(name) or name_of(fit._problem.study.model)
 
@@ -68,27 +70,18 @@ def answer(
         )
         return "No comparison of models", [f"{reason}.", *_estimate(name, fits[name])]
     found = Verdict.of(table)
-    headline = f"{found.best} predicts these data best"
+    headline = (
+        "There is no clear winner" if found.tied else f"{found.best} predicts these data best"
+    )
     sentences = [
         f"On {unit}s that were held out, {found.best} ({described(found.best, fits[found.best])}) "
         f"leads {found.second} by {found.gap:,.1f} in log-likelihood, with a standard error of "
-        f"{found.error:,.1f}."
+        f"{found.error:,.1f}.",
+        found.sentence,
+        *_estimate(found.best, fits[found.best]),
     ]
-    if found.tied:
-        headline = "There is no clear winner"
-        sentences.append(
-            f"The data cannot tell it from {listed(found.tied)}, as a lead needs more than two "
-            "standard errors."
-        )
-    elif len(table) > 2:
-        sentences.append("Every other model is more than two standard errors behind.")
-    sentences += _estimate(found.best, fits[found.best])
     if selection is not None:
-        row = selection.models.loc[selection.models["frequency"].idxmax()]
-        sentences.append(
-            f"If people differ in the model that they follow, about {row['frequency']:.0%} follow "
-            f"{row.name} (95% interval {row['lower']:.0%} to {row['upper']:.0%})."
-        )
+        sentences.append(selection.sentence)
     return headline, sentences
 
 
@@ -109,7 +102,7 @@ def methods(
     text = [f"We fitted {counted(len(fits), 'model')}: {listed(models)}."]
     ways: dict[str, list[str]] = {}
     for name, fit in fits.items():
-        response = " and ".join(type(x).__name__ for x in fit.response._parts)
+        response = " and ".join(_response(x) for x in fit.response._parts)
         how = f"{METHODS[fit.method].partition(':')[0]}, with {_POOLING[fit.pooling]}"
         ways.setdefault(f"by {how}, and the response model {response}", []).append(name)
     for way, names in ways.items():
@@ -119,6 +112,7 @@ def methods(
             else f"{listed(names)} {'were' if names[1:] else 'was'}"
         )
         text.append(f"{who} fitted {way}.")
+    text += [_held_fixed(name, fit) for name, fit in fits.items()]
     text.append("Beliefs started afresh in each block.")
     keys = [x for fit in fits.values() for x in (name_of(fit._problem.study.model), fit.method)]
     if table is not None and len(table) > 1:
@@ -129,8 +123,11 @@ def methods(
         }
         text.append(
             f"Models were ranked by the expected log predictive density of held-out {unit}s, by "
-            f"{scoring[score]}. A lead was called clear above two standard errors, taking the "
-            "larger of those over blocks and over subjects."
+            f"{scoring[score]}. A lead was called clear if it was above {LEAST_GAP} and beyond "
+            "its 95% margin of error by Student's t, taking the wider of those over blocks and "
+            "over subjects. No winner was named from a fit that failed, from fewer than "
+            f"{FEWEST['blocks']} held-out blocks, or from a group of fewer than "
+            f"{FEWEST['subjects']} subjects."
         )
     if selection is not None:
         keys.append("selection")
@@ -138,6 +135,34 @@ def methods(
             "The models' frequencies among people come from random-effects model selection."
         )
     return " ".join(text), sorted({_REFERENCES[x] for x in keys if x in _REFERENCES})
+
+
+def _response(part: Response) -> str:
+    name = type(part).__name__
+    if not isinstance(part, GaussianReport):
+        return name
+    errors = "normal errors" if part.df is None else "Student's t errors"
+    if part.log_odds:
+        errors += " in log odds"
+    if part.rho is None:
+        return f"{name} (independent {errors})"
+    return f"{name} ({errors} that follow an AR(1) process within each block, with correlation rho)"
+
+
+def _held_fixed(name: str, fit: Fit) -> str:
+    leaves, free = fit._problem.study.leaves, fit._problem.space.names
+    fixed = [_setting(x, leaf.value) for x, leaf in leaves.items() if x not in free]
+    return f"In {name}, we held fixed {listed(fixed) or 'no parameter'}."
+
+
+def _setting(name: str, value: Float[Array, "..."]) -> str:
+    numbers = np.asarray(value, float)
+    if numbers.size <= _MOST_SHOWN:
+        text = np.array2string(numbers, separator=", ", formatter={"all": "{:.4g}".format})
+        return f"{name} = {' '.join(text.split())}"
+    low, high, shape = numbers.min(), numbers.max(), " by ".join(map(str, numbers.shape))
+    span = f"of {low:.4g}" if low == high else f"from {low:.4g} to {high:.4g}"
+    return f"{name} ({shape} values {span})"
 
 
 def versions() -> str:

@@ -4,11 +4,10 @@ import hashlib
 import shutil
 import warnings
 
-import pandas as pd
 import pytest
 
 import bayes_cortex as bc
-from bayes_cortex.analysis._verdict import Verdict
+from bayes_cortex.reporting import _prose as prose
 
 MARKUP = '<img src="x" onerror="console.error(1)">'
 NAMES = [MARKUP, "被験者", "$x_1$ & co", *(f"p{n}" for n in range(11))]
@@ -20,7 +19,8 @@ def written(tmp_path_factory):
     trials = bc.simulate(bc.Overreaction(urn, 0.3), subjects=len(NAMES), blocks=2, trials=12)
     table = trials.to_frame().replace({"subject": dict(zip(trials.subjects, NAMES, strict=True))})
     table.to_csv(folder / "study.csv", index=False)
-    trials, options = bc.read_trials(folder / "study.csv"), {"pooling": "partial", "draws": 50}
+    trials = bc.read_trials(folder / "study.csv")
+    options = {"pooling": "partial", "draws": 50, "response": bc.GaussianReport(0.1)}
     with warnings.catch_warnings(action="ignore", category=bc.FitWarning):
         models = {"</h3><b>mine": bc.Overreaction(urn, 0.2), "delta": bc.DeltaRule(0.2)}
         fits = {
@@ -40,9 +40,22 @@ def test_the_page_has_the_answer_and_what_reproduces_it(written):
     assert "<img" not in page
 
 
-def test_a_lead_is_clear_only_beyond_two_of_the_larger_standard_error():
-    columns = {"elpd_diff": [0, -5, -9], "se_diff": [0, 1, 1], "se_diff_subjects": [0, 2, 5]}
-    assert Verdict.of(pd.DataFrame(columns, list("abc"))) == ("a", ["c"], "b", 5, 2)
+def test_the_methods_say_what_was_held_fixed_and_how_errors_were_modelled(written):
+    page = written[0].read_text()
+    assert "In delta, we held fixed initial = [0.5, 0.5]." in page
+    assert "world.emission = [[0.7, 0.3], [0.3, 0.7]]" in page
+    assert "AR(1)" not in page
+    model, response = (
+        bc.Overreaction(bc.tasks.coin(points=8), 0.2, 0.07),
+        bc.GaussianReport(0.1, 0.4),
+    )
+    trials = bc.simulate(model, response=response, blocks=1, trials=30)
+    fit = bc.fit(model, trials, ["gamma"], response=response, fixed=["sigma"], method="mle")
+    text = prose.methods({"mine": fit}, None, None, "block")[0]
+    for words in ("hazard = 0.07", "sigma = 0.1", "world.emission (8 by 2 values from", "AR(1)"):
+        assert words in text
+    assert "gamma =" not in text
+    assert "rho =" not in text
 
 
 def test_one_fit_has_a_page_and_results_are_tables_in_a_notebook(written, tmp_path):
