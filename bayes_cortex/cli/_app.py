@@ -2,8 +2,11 @@
 
 import dataclasses
 import gc
+import signal
 import sys
-import warnings
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -18,7 +21,6 @@ from bayes_cortex.cli._options import (
     Plan,
     Setup,
     Source,
-    Values,
     Variant,
     grouped,
     listed,
@@ -53,18 +55,38 @@ def _seed(context: typer.Context, seed: int | None) -> int:
     return int(context.obj) if seed is None else seed
 
 
-def _work(module: str) -> Any:
+@contextmanager
+def _tidy_ending() -> Iterator[None]:
+    """SIGTERM and SIGHUP unwind the stack as Ctrl-C does, so that scratch files are removed."""
+    in_charge = threading.current_thread() is threading.main_thread()
+    numbers = [
+        x
+        for x in signal.Signals
+        if in_charge and x.name in ("SIGTERM", "SIGHUP") and signal.getsignal(x) is signal.SIG_DFL
+    ]
+    for number in numbers:
+        signal.signal(number, lambda received, _: sys.exit(128 + received))
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def _work(context: typer.Context, module: str) -> Any:
     """JAX is imported only once there is work for it."""
     gc.set_threshold(200_000, 20, 100)  # Importing and tracing make many objects, but few cycles.
     import_module("bayes_cortex.cli._machine").keep_compilations()
+    context.with_resource(import_module("bayes_cortex.cli._warned").gathering())
+    context.with_resource(_tidy_ending())
     return import_module(f"bayes_cortex.cli._{module}")
 
 
 @app.command()
 @grouped
-def inspect(source: Source, setup: Setup) -> None:
+def inspect(context: typer.Context, source: Source, setup: Setup) -> None:
     """Show how a study would be read, and the command to run next. Nothing is fitted."""
-    _work("inspecting").inspect(source, setup)
+    _work(context, "inspecting").inspect(source, setup)
 
 
 @app.command()
@@ -82,7 +104,7 @@ def fit(
 ) -> None:
     """Fit one model to the responses."""
     how = dataclasses.replace(how, seed=_seed(context, how.seed))
-    _work("fitting").fit(source, setup, model, variant, answer, how, json, save)
+    _work(context, "fitting").fit(source, setup, model, variant, answer, how, json, save)
 
 
 @app.command()
@@ -115,7 +137,7 @@ def compare(
     If it is cut off, the same command goes on from the fit that it had reached.
     """
     how = dataclasses.replace(how, seed=_seed(context, how.seed))
-    _work("fitting").compare(
+    _work(context, "fitting").compare(
         source, setup, model or list(USUAL), variant, answer, how, score, folds, out, hold_out
     )
 
@@ -128,7 +150,6 @@ def run(
     out: Annotated[Path, typer.Option(help="The CSV to write.")],
     setup: Setup,
     variant: Variant,
-    values: Values,
     answer: Answer,
     model: Annotated[
         str | None,
@@ -143,14 +164,13 @@ def run(
 ) -> None:
     """Write each row, or each step of an .npy or .npz batch, with a model's belief and surprise.
 
-    Unless they are given, hazard is 0, gamma 0.1, threshold 1 and rate 0.1. --response adds
-    each trial's predicted response.
+    --set NAME=VALUE gives a parameter its value. --response adds each trial's predicted response.
 
     With --model sequence and no --task, FILE is a stream with columns timestamp and value. Each
     row gets its prediction, surprise and anomaly (0 to 1). --low and --high may give its range.
     """
     where = out, checkpoint, devices, _seed(context, seed)
-    _work("running").run(source, setup, variant, values, model, answer, load, *where)
+    _work(context, "running").run(source, setup, variant, model, answer, load, *where)
 
 
 @app.command()
@@ -167,7 +187,7 @@ def audit(
     seed: flags.Seed = None,
 ) -> None:
     """Say how Bayesian people's reports are, for the group and for each subject."""
-    _work("auditing").audit(source, setup, hazard, json, _seed(context, seed))
+    _work(context, "auditing").audit(source, setup, hazard, json, _seed(context, seed))
 
 
 @app.command()
@@ -190,7 +210,7 @@ def recover(
 
     Each simulated subject has parameters drawn from the priors.
     """
-    _work("recovering").recover(
+    _work(context, "recovering").recover(
         setup, model or list(USUAL), variant, answer, plan, json, out, _seed(context, seed)
     )
 
@@ -202,21 +222,19 @@ def demo(
     seed: flags.Seed = None,
 ) -> None:
     """Audit a cortical column. Then simulate a small study, and compare the models on it."""
-    _work("demo").demo(out, _seed(context, seed))
+    _work(context, "demo").demo(out, _seed(context, seed))
 
 
 @app.command()
-def devices() -> None:
+def devices(context: typer.Context) -> None:
     """Show the devices that JAX found."""
-    _work("machine").print_devices()
+    _work(context, "machine").print_devices()
 
 
 def main() -> None:
     """Run the command line. Bad input gives one line on standard error, and exit status 2."""
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}", error=True)
-            status = app(prog_name="bayes-cortex", standalone_mode=False)
+        status = app(prog_name="bayes-cortex", standalone_mode=False)
     except typer.Abort:
         status = 130
     except Exception as error:

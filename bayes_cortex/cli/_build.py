@@ -8,12 +8,9 @@ import equinox as eqx
 
 import bayes_cortex as bc
 from bayes_cortex.cli import _flags
-from bayes_cortex.cli._flags import doubt_settings as doubt_settings
-from bayes_cortex.cli._flags import no_effect as no_effect
-from bayes_cortex.cli._flags import refuse_to_overwrite as refuse_to_overwrite
 from bayes_cortex.cli._flags import require_sizes as require_sizes
-from bayes_cortex.cli._options import Answer, Fitting, Pooling, Values, Variant
-from bayes_cortex.cli._own import is_own, own
+from bayes_cortex.cli._options import Answer, Fitting, Variant
+from bayes_cortex.cli._own import is_own, labelled, own
 from bayes_cortex.cli._reading import load as load
 from bayes_cortex.cli._reading import task as task
 from bayes_cortex.core._parameters import Leaf, look_up, parameters_of, with_values
@@ -21,27 +18,21 @@ from bayes_cortex.models._list import MODELS
 from bayes_cortex.study._answers import usual_name
 from bayes_cortex.study._formulas import parameter_of
 
-_SOFTNESS = 0.25
+
+def updater(name: str, task: bc.Task, variant: Variant, **defaults: Any) -> bc.Updater:
+    if is_own(name):
+        return own("--model", name, bc.Updater)
+    return task.model(name, **defaults | _flags.given(variant, but="set"))
 
 
-def updater(name: str, task: bc.Task, variant: Variant, given: Values | None = None) -> bc.Updater:
-    """With `given` values, it is to be run. Otherwise it is to be fitted."""
-    options = {"temperature": 0.0 if given else _SOFTNESS} | _flags.given(variant, but="set")
-    model = own("--model", name, bc.Updater) if is_own(name) else task.model(name, **options)
-    values = {flag: x for flag, x in vars(given or Values()).items() if x is not None}
-    for flag in values.keys() - parameters_of(model):
-        raise bc.InputError(f"--model {name} has no --{flag.replace('_', '-')}")
-    return with_values(model, values)
-
-
-def doubt_variant(variant: Variant, names: Iterable[str], task: bc.Task) -> None:
-    """Name each option that changes none of the models."""
+def require_variant_applies(variant: Variant, names: Iterable[str], task: bc.Task) -> None:
+    """Refuse an option that changes none of the models."""
     listed = [x for x in names if x in MODELS]
     for flag, value in _flags.given(variant, but="set").items():
         other = False if value is True else 5 - value if flag == "levels" else value + 1
         pairs = ([task.model(name, **{flag: x}) for x in (value, other)] for name in listed)
         if all(eqx.tree_equal(*pair) for pair in pairs):
-            no_effect([flag.replace("_", "-")], "on these models")
+            _flags.refuse_idle([flag], "for these models")
 
 
 def response(task: bc.Task, answer: Answer) -> bc.Response:
@@ -96,7 +87,8 @@ def entrants(
     task: bc.Task, names: list[str], variant: Variant, answer: Answer, how: Fitting
 ) -> dict[str, Entrant]:
     """A flag that names a parameter applies to each model that has it. Some model must."""
-    reply, models = response(task, answer), {x: updater(x, task, variant) for x in names}
+    reply = response(task, answer)
+    models = {label: updater(name, task, variant) for label, name in labelled(names).items()}
     by = {
         name: task._prepared.trials and task.trials._spelling(x)
         for name, x in _flags.pairs("by", how.by).items()
@@ -107,7 +99,7 @@ def entrants(
     known = {name: leaves_of(model, reply) for name, model in models.items()}
     for name in (*by, *dict(formulas), *fixed, *values, *(how.free or ())):
         look_up({key: leaf for leaves in known.values() for key, leaf in leaves.items()}, name)
-    doubt_variant(variant, names, task)
+    require_variant_applies(variant, names, task)
     return {
         name: Entrant(
             *with_settings(models[name], reply, values),
@@ -123,13 +115,16 @@ def entrants(
 
 
 def fit(entrant: Entrant, trials: bc.Trials, how: Fitting) -> bc.Fit:
-    options: dict[str, Any] = {
-        "method": how.method or "map",
-        "pooling": (how.pooling or Pooling.COMPLETE).value,
-        "response": entrant.response,
+    """A flag that was not given takes the default of `bc.fit`."""
+    flags: dict[str, Any] = {
+        "method": how.method,
+        "pooling": how.pooling and how.pooling.value,
+        "starts": how.starts,
+        "warmup": how.warmup,
+        "draws": how.draws,
         "devices": _flags.devices(how.devices),
-        "seed": how.seed or 0,
+        "seed": how.seed,
     }
-    options |= {name: getattr(how, name) for name in ("starts", "warmup", "draws")}
+    options = entrant.options | {name: x for name, x in flags.items() if x is not None}
     with warnings.catch_warnings(action="ignore", category=bc.FitWarning):
-        return bc.fit(entrant.model, trials, **entrant.options, **options)
+        return bc.fit(entrant.model, trials, response=entrant.response, **options)

@@ -10,13 +10,14 @@ from matplotlib.figure import Figure
 from scipy.special import expit, logit
 
 import bayes_cortex as bc
-from bayes_cortex.cli import _build
+from bayes_cortex.cli import _build, _report
 from bayes_cortex.cli._fitting import compare
 from bayes_cortex.cli._options import Answer, Fitting, Setup, Source, Variant
+from bayes_cortex.cli._outputs import Results
 from bayes_cortex.cli._terminal import say
 from bayes_cortex.models._list import USUAL
 from bayes_cortex.reporting._page import Aside
-from bayes_cortex.tables._write import staged, write_csv
+from bayes_cortex.tables._write import write_csv
 
 _TOUCHES, _SWAP, _HAZARD, _SUBJECTS = 12, 6, 0.05, 6
 _PLAINLY = "jax_disable_most_optimizations"
@@ -35,13 +36,12 @@ def demo(out: Path, seed: int) -> None:
 
 def _demonstrate(out: Path, seed: int) -> None:
     setup, typical = Setup("coin", low=0.1, high=0.9, points=16), 0.2
-    file = out / "study.csv"
-    text = _study(setup, typical, seed).encode()
-    if file.is_file() and file.read_bytes() != text:
-        raise bc.InputError(f"{file}: holds other data; remove it, or choose another --out")
-    with staged(out) as folder:
-        (folder / file.name).write_bytes(text)
-        audit = audit_a_column(folder, seed)
+    file, results = out / "study.csv", Results(out, "demo")
+    with results.claimed([file.name, "audit.csv", "touches.png"]):
+        Results(out, "compare").require_room(_report.files_of(USUAL, selection=True))
+        with results.staged() as folder:
+            (folder / file.name).write_bytes(_study(setup, typical, seed).encode())
+            audit = audit_a_column(folder, seed)
     shown = audit.table.to_string(index=False, float_format="{:z.3f}".format)
     say("\n".join([*audit.sentences[:2], "", shown, "", audit.sentences[2]]))
     say(f"The figure is {out / 'touches.png'}, and the table {out / 'audit.csv'}.\n")

@@ -1,13 +1,10 @@
-"""Parse the text of flags, and refuse or doubt those that cannot be honoured."""
+"""Parse the text of flags, and refuse those that cannot be honoured."""
 
-import os
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import bayes_cortex as bc
 from bayes_cortex.cli._options import Fitting
-from bayes_cortex.cli._terminal import say
 from bayes_cortex.core import _limits as limits
 
 
@@ -24,9 +21,13 @@ def spelled(*groups: Any, **others: Any) -> list[str]:
         *(x for group in groups for x in given(group, "file").items()),
         *others.items(),
     ]:
-        for each in value if isinstance(value, list) else [value] * (value is not None):
-            text = str(each).removesuffix(".0") if isinstance(each, float) else str(each)
-            words += [f"--{name.replace('_', '-')}", text][: 1 + (each is not True)]
+        flag = name.replace("_", "-")
+        for each in value if isinstance(value, list) else [value]:
+            if isinstance(each, bool):
+                words.append(f"--{flag}" if each else f"--no-{flag}")
+            elif each is not None:
+                text = str(each).removesuffix(".0") if isinstance(each, float) else str(each)
+                words += [f"--{flag}", text]
     return words
 
 
@@ -64,34 +65,27 @@ def devices(flag: str | None) -> str | int | None:
 
 
 def refuse_flags(owner: str, *groups: Any) -> None:
-    for group in groups:
-        for flag in given(group, but="file"):
-            raise bc.InputError(f"{owner} has no --{flag.replace('_', '-')}")
+    if flags := [flag for group in groups for flag in given(group, but="file")]:
+        raise bc.InputError(f"{owner} has no --{flags[0].replace('_', '-')}")
 
 
-def no_effect(flags: Iterable[str], reason: str) -> None:
-    for flag in flags:
-        say(f"warning: --{flag} has no effect {reason}", error=True)
+def refuse_idle(flags: Iterable[str], reason: str) -> None:
+    if idle := sorted(flags):
+        raise bc.InputError(f"--{idle[0].replace('_', '-')} means nothing {reason}; drop it")
 
 
 def require_sizes(*groups: Any) -> None:
     for group in groups:
         for flag in vars(group).keys() & {"points", "starts", "warmup", "draws"}:
-            limits.within(
-                "count", min(getattr(group, flag) or 0, 1e300), f"--{flag}", "choose fewer"
-            )
+            size = min(getattr(group, flag) or 0, 1e300)
+            limits.within("count", size, f"--{flag}", "choose fewer")
+            if flag == "starts":
+                limits.within("starts", size, "--starts", "choose fewer")
 
 
-def doubt_settings(how: Fitting) -> None:
-    method = how.method or "map"
-    unused = ["warmup"] * (method not in ("nuts", "auto"))
-    unused += ["draws"] * (method in ("mle", "map", "search"))
-    no_effect([x for x in given(how) if x in unused], f"with --method {method}")
-
-
-def refuse_to_overwrite(inputs: Iterable[Path], targets: list[Path]) -> None:
-    for file in inputs:
-        if os.path.exists(file) and any(os.path.exists(x) and x.samefile(file) for x in targets):
-            raise bc.InputError(
-                f"{file}: the output would overwrite this input; choose another name"
-            )
+def require_settings_apply(how: Fitting) -> None:
+    flags, reason = given(how).keys(), f"with --method {how.method}"
+    if how.method not in (None, "nuts", "auto"):
+        refuse_idle(flags & {"warmup"}, reason)
+    if how.method in ("mle", "map", "search"):
+        refuse_idle(flags & {"draws"}, reason)

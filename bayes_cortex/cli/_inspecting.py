@@ -31,7 +31,7 @@ def inspect(source: Source, setup: Setup) -> None:
     with warnings.catch_warnings(
         action="ignore", category=bc.ReadWarning
     ):  # They are listed below.
-        name, trials = _read(source, setup)
+        name, trials, unused = _read(source, setup)
     origin = Origin.of(trials)
     say(f"{origin.source}: {origin.rows:,} rows in {counted(origin.files, 'file')}")
     say(f"{counts(trials)}\nSubjects: {in_brief(trials.subjects)}\n")
@@ -40,16 +40,15 @@ def inspect(source: Source, setup: Setup) -> None:
     ours = {*origin.columns, *origin.columns.values(), "subject", "block", "trial"}
     if others := [x for x in trials._frame if x not in ours]:
         say(f"\nOther columns, for --where, --by and --formula: {in_brief(others, 20)}")
-    say("\nLeft out or guessed:" + " nothing" * (not origin.notes))
+    say("\nLeft out or guessed:" if origin.notes else "\nLeft out or guessed: nothing")
     for note in origin.notes:
         say(f"  - {note}")
+    if unused:
+        say(f"Files that were not used: {in_brief(unused, 20)}")
 
     if setup.task is None:
-        say(
-            f"\nThe table suits --task {name}"
-            + ", or urn with its --validity" * (name == "coin")
-            + "."
-        )
+        other = ", or urn with its --validity" if name == "coin" else ""
+        say(f"\nThe table suits --task {name}{other}.")
     setup = dataclasses.replace(setup, task=name)
     say(f"\n{_reading.task(setup, trials)}")
     words, answered = _flags.spelled(setup), trials._measures[1] in trials._frame
@@ -62,24 +61,26 @@ def inspect(source: Source, setup: Setup) -> None:
         _say_next("fit", source, *words, "--model", _FIRST_MODELS.get(name, ["bayes"])[0])
 
 
-def _read(source: Source, setup: Setup) -> tuple[str, bc.Trials]:
-    """The task that was named, or else the first that the table suits, and its trials."""
+def _read(source: Source, setup: Setup) -> tuple[str, bc.Trials, list[str]]:
+    """The task that was named, or the first that suits; its trials; and the files left out."""
 
-    def read(task: str | None) -> bc.Trials:
-        return trials_in(_reading.format_of(source, task))[0]
+    def read(task: str | None) -> tuple[bc.Trials, list[str]]:
+        how = _reading.format_of(source, task)
+        return trials_in(how)[0], how.unused
 
     if setup.task:
-        return setup.task, read(setup.task)
+        return setup.task, *read(setup.task)
     try:
-        seen = (trials := read(None))._frame["observation"].dropna()
+        trials, unused = read(None)
     except OtherTaskError as error:
         with suppress(bc.InputError):
-            return error.task, read(error.task)
+            return error.task, *read(error.task)
         raise
+    seen = trials._frame["observation"].dropna()
     if seen.isin((0, 1)).all():
-        return "coin", trials
+        return "coin", trials, unused
     task = "gaussian" if np.any(seen % 1) or seen.nunique() > 12 else "symbols"
-    return task, read(task)
+    return task, *read(task)
 
 
 def _say_next(command: str, source: Source, *words: str) -> None:

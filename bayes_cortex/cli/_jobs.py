@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
@@ -23,7 +22,8 @@ from bayes_cortex.core._limits import bytes_of
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.engine._run import checked_model, outline
 from bayes_cortex.engine._scan import Batch
-from bayes_cortex.fitting._reuse import carried_over
+from bayes_cortex.fitting._labels import some
+from bayes_cortex.fitting._reuse import carried_over, has_one_model, new_subjects
 from bayes_cortex.study import _regressors as regressors
 from bayes_cortex.study._answers import column_of
 from bayes_cortex.study._lay_out import lay_out, study_of
@@ -155,20 +155,14 @@ def _of_study(model: bc.Updater, trials: bc.Trials, runner: Runner) -> dict[str,
     if runner.start is not None:
         raise bc.InputError("--response starts each block afresh, so it takes no saved state")
     asked, fitted = runner.response, runner.fit and runner.fit.response
-    as_fitted = fitted and list(map(type, asked._parts)) == list(map(type, fitted._parts))
-    trials, response = scored(trials, fitted if as_fitted else asked)
+    if fitted and list(map(type, asked._parts)) != list(map(type, fitted._parts)):
+        raise bc.InputError("with a fit, --response must be the one that was fitted")
+    trials, response = scored(trials, fitted or asked)
     unanswered = any(column_of(x, trials) not in trials._frame for x in asked._parts)
     whole = study_of(model, trials, response, unanswered=unanswered)
-    if study and as_fitted:
+    if study:
         study = dataclasses.replace(
             study, response=whole.response, responses=whole.responses, answered=whole.answered
-        )
-    elif study:
-        raise bc.InputError("with a fit's own values, --response must be the one that was fitted")
-    elif fitted and not as_fitted:
-        say(
-            "warning: --response is not the one that was fitted, so it has default values",
-            error=True,
         )
     terms, means = jax.tree.map(
         lambda x: np.asarray(x)[trials._places], terms_and_means(study or whole, values)
@@ -178,15 +172,13 @@ def _of_study(model: bc.Updater, trials: bc.Trials, runner: Runner) -> dict[str,
 
 
 def _own_values(fit: bc.Fit, trials: bc.Trials) -> Any:
-    """Each subject's and level's own values, if they differ and the table has those labels."""
-    study = fit._problem.study
-    if fit.pooling == "complete" and not study.conditions and not study.designs:
+    """Each subject's and level's own values, if they differ."""
+    if fit.pooling == "complete" and has_one_model(fit):
         return None
-    try:
-        return carried_over(fit, trials)
-    except bc.InputError as error:
-        say(f"warning: every row is run at one typical estimate, since {error}", error=True)
-        return None
+    found = carried_over(fit, trials)
+    if new := new_subjects(fit, trials):
+        say(f"New to the fit, and so run at the group's values: subject {some(new)}")
+    return found
 
 
 def _observer(file: Path, names: set[str]) -> Callable[..., Any]:
@@ -206,9 +198,11 @@ def _observer(file: Path, names: set[str]) -> Callable[..., Any]:
 def over_arrays(file: Path, members: dict[str, Member], runner: Runner) -> Job:
     observer = _observer(file, set(members) - {"mask", "observed"})
     size, length = next(iter(members.values())).shape[:2]
-    if length == 1 < size:
-        doubt = f"{file}: holds {size} sequences of one step; for one sequence, save it as [steps]"
-        warnings.warn(doubt, bc.ReadWarning, stacklevel=2)
+    if length == 1 < size and "mask" not in members:
+        raise bc.InputError(
+            f"{file}: may hold one sequence, or {size} of one step; save one as [steps], or many "
+            "in an .npz file with a mask"
+        )
     most = max(min(_STEPS, 2**24 // max(math.prod(x.shape[2:]) for x in members.values())), 1)
     width, spans = min(max(most // length, 1), runner.most_sequences), math.ceil(length / most)
     count = math.ceil(size / width) * spans

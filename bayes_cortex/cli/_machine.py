@@ -1,51 +1,43 @@
 """What the command line finds on this machine, and keeps there."""
 
-import functools
-import glob
 import os
-import warnings
+import re
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import jax
 
 from bayes_cortex.cli._terminal import say
 
+# Room for about ten comparisons. JAX lists every entry whenever it adds one, so more would be slow.
+_CACHE_BYTES = 20 * 10**6
+_ENTRY = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")
+
+
+def _cache_folder() -> str:
+    """BAYES_CORTEX_CACHE, which may be empty for none, or else a folder in the user's cache."""
+    usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bayes-cortex"
+    return os.environ.get("BAYES_CORTEX_CACHE", str(usual))
+
 
 def keep_compilations() -> None:
-    """Use BAYES_CORTEX_CACHE, unless it is empty, or else a folder in the user's cache."""
+    """Those that were used last are kept. JAX's own variables overrule these settings."""
     with suppress(OSError, RuntimeError):
-        usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bayes-cortex"
-        folder = os.environ.get("BAYES_CORTEX_CACHE", str(usual))
-        if folder and not jax.config.values["jax_compilation_cache_dir"]:
+        if (folder := _cache_folder()) and not jax.config.values["jax_compilation_cache_dir"]:
             Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", folder)
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    # A cache that cannot be written, on a full disk say, costs only time.
-    warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
-    with suppress(ImportError, AttributeError):
-        _replace_damaged_entries()
+            if jax.config.values["jax_compilation_cache_max_size"] < 0:
+                jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
 
 
-@functools.cache
-def _replace_damaged_entries() -> None:
-    """JAX never overwrites an entry, and has no public way to name one that it cannot read."""
-    from jax._src import compilation_cache
-
-    read = compilation_cache.get_executable_and_time
-
-    def read_or_remove(key: str, *arguments: Any, **options: Any) -> Any:
-        try:
-            return read(key, *arguments, **options)
-        except Exception:
-            folder = Path(jax.config.values["jax_compilation_cache_dir"])
-            for entry in folder.glob(f"{glob.escape(key)}*"):
-                with suppress(OSError):
-                    entry.unlink()
-            return None, None
-
-    vars(compilation_cache)["get_executable_and_time"] = read_or_remove
+def forget_compilations() -> None:
+    """Start afresh, since JAX never replaces a damaged entry, and does not say which it is."""
+    with suppress(OSError, RuntimeError):
+        if (folder := _cache_folder()) == jax.config.values["jax_compilation_cache_dir"]:
+            for entry in Path(folder).iterdir():
+                if _ENTRY.fullmatch(entry.name):
+                    entry.unlink(missing_ok=True)
 
 
 def print_devices() -> None:

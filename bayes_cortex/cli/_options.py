@@ -117,7 +117,7 @@ class Variant:
     """The form of the models."""
 
     temperature: Annotated[
-        float | None, option("Model", "The reset's softness in nats: 0.25 to fit, else 0.")
+        float | None, option("Model", "The softness of a threshold. Default: 0.25; in run, 0.")
     ] = None
     order: Annotated[
         int | None, option("Model", "The symbols of context in counts and bcpnn.", min=0)
@@ -133,24 +133,9 @@ class Variant:
         bool, switch("Model", "A rate that follows recent errors.", "pearce-hall")
     ] = False
     set: Annotated[
-        list[str] | None, option("Model", "Any parameter's value or start: hazard=0.05.")
+        list[str] | None,
+        option("Model", "Any parameter's value or start: hazard=0.05."),
     ] = None
-
-
-@dataclass(frozen=True)
-class Values:
-    hazard: Annotated[
-        float | None, option("Model", "Chance per trial that the state is redrawn.")
-    ] = None
-    gamma: Annotated[float | None, option("Model", "The weight of overreaction.")] = None
-    threshold: Annotated[float | None, option("Model", "The surprise, in nats, that resets.")] = (
-        None
-    )
-    rate: Annotated[float | None, option("Model", "The learning rate.")] = None
-    drift: Annotated[float | None, option("Model", "The SD of a step in kalman.")] = None
-    leak: Annotated[float | None, option("Model", "The share of counts lost a step.")] = None
-    prior_weight: Annotated[float | None, option("Model", "Of grether.")] = None
-    evidence_weight: Annotated[float | None, option("Model", "Of grether.")] = None
 
 
 @dataclass(frozen=True)
@@ -162,8 +147,13 @@ class Answer:
         listed("Response", RESPONSES, "Repeat to fit two. Default: the task's own.", own=True),
     ] = None
     autocorrelated: Annotated[
-        bool, switch("Response", "AR(1) errors in reports, or sticky choices.", "autocorrelated")
-    ] = False
+        bool | None,
+        option(
+            "Response",
+            "AR(1) errors, which reports have by default; or sticky choices.",
+            "--autocorrelated/--no-autocorrelated",
+        ),
+    ] = None
     gain: Annotated[bool, switch("Response", "Reports have a gain and an offset.", "gain")] = False
     log_odds: Annotated[
         bool, switch("Response", "Errors are on the log-odds scale.", "log-odds")
@@ -182,11 +172,12 @@ class Answer:
 
 @dataclass(frozen=True)
 class Fitting:
-    method: Annotated[
-        str | None, listed("Fit", METHODS, "Default: map to fit, and auto to compare.")
-    ] = None
+    method: Annotated[str | None, listed("Fit", METHODS, "Default: auto.")] = None
     pooling: Annotated[
-        Pooling | None, option("Fit", "Default: complete to fit, and partial to compare.")
+        Pooling | None,
+        option(
+            "Fit", "Default: partial for several subjects, but complete with mle, map or search."
+        ),
     ] = None
     by: Annotated[list[str] | None, option("Fit", "A value for each level: gamma=condition.")] = (
         None
@@ -194,9 +185,9 @@ class Fitting:
     formula: Annotated[list[str] | None, option("Fit", "Such as 'gamma ~ age + drug'.")] = None
     free: Annotated[list[str] | None, option("Fit", "Fit this parameter too.")] = None
     fix: Annotated[list[str] | None, option("Fit", "Hold this one: NAME, or NAME=VALUE.")] = None
-    starts: Annotated[int, option("Fit", "Starting points of the optimiser.", min=1)] = 4
-    warmup: Annotated[int, option("Fit", "Warm-up steps per chain.", min=1)] = 300
-    draws: Annotated[int, option("Fit", "Draws per chain.", min=4)] = 1000
+    starts: Annotated[int | None, option("Fit", "Starting points of the optimiser.", min=1)] = None
+    warmup: Annotated[int | None, option("Fit", "Warm-up steps per chain of NUTS.", min=1)] = None
+    draws: Annotated[int | None, option("Fit", "Draws per chain.", min=4)] = None
     devices: Devices = None
     seed: Seed = None
 
@@ -205,9 +196,7 @@ class Fitting:
 class Plan:
     """A study that is yet to be run."""
 
-    subjects: Annotated[
-        int, option("Design", "Simulated from each model.", "--subjects", "--studies", min=2)
-    ] = 100
+    subjects: Annotated[int, option("Design", "Simulated from each model.", min=2)] = 100
     blocks: Annotated[int, option("Design", "For each subject.", min=1)] = 1
     trials: Annotated[int, option("Design", "In each block.", min=1)] = 100
     hazard: Annotated[
@@ -218,7 +207,7 @@ class Plan:
     ] = None
     free: Annotated[list[str] | None, option("Fit", "Recover this parameter too.")] = None
     fix: Annotated[list[str] | None, option("Fit", "Hold this one: NAME, or NAME=VALUE.")] = None
-    method: Annotated[str | None, listed("Fit", METHODS, "Default: importance.")] = None
+    method: Annotated[str | None, listed("Fit", METHODS, "Default: auto.")] = None
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:

@@ -9,12 +9,27 @@ from types import ModuleType
 from typing import TypeVar
 
 import bayes_cortex as bc
+from bayes_cortex.study._origin import short_name
 
 Kind = TypeVar("Kind")
 
 
 def is_own(name: str | None) -> bool:
     return ":" in (name or "")
+
+
+def shown(name: str) -> str:
+    """A model's or a response's name as results show it, without the way to a distant file."""
+    place, colon, attribute = name.rpartition(":")
+    return short_name(place) + colon + attribute
+
+
+def labelled(names: list[str]) -> dict[str, str]:
+    """Each model by its name in results. Those from files of the same name are numbered."""
+    found: dict[str, str] = {}
+    for place, name in enumerate(dict.fromkeys(names), 1):
+        found[f"{shown(name)} ({place})" if shown(name) in found else shown(name)] = name
+    return found
 
 
 def own(flag: str, reference: str, kind: type[Kind]) -> Kind:

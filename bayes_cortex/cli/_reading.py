@@ -1,6 +1,7 @@
 """Turn a file and the flags that describe its study into a `Task`."""
 
 import math
+import os
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,11 @@ from bayes_cortex.cli import _flags
 from bayes_cortex.cli._options import Answer, Setup, Source
 from bayes_cortex.cli._own import is_own
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core import _limits as limits
 from bayes_cortex.study._answers import usual_name
 from bayes_cortex.study.rules._text import text_of, without_zeros
 from bayes_cortex.tables._format import Format
-from bayes_cortex.tables._members import paths_of
+from bayes_cortex.tables._members import paths_of, would_read
 from bayes_cortex.tables._read import trials_in
 
 _OF_THE_TABLE = ("task", "min_rt", "rt_where")
@@ -32,19 +34,22 @@ def format_of(source: Source, task: str | None = None, judge_responses: bool = T
     return Format(file, task, columns, where=where, judge_responses=judge_responses, **options)
 
 
-def inputs(source: Source, outputs: list[Path]) -> list[Path]:
-    """The study's files on disk. Results among them would be read as trials the next time."""
-    for path in (x for x in outputs if source.file.is_dir()):
-        if source.file.resolve() in path.resolve().parents:
-            raise bc.InputError(f"{path}: lies inside the study {source.file}; write it elsewhere")
-    return paths_of(format_of(source))
+def inputs(source: Source, outputs: list[Path], *others: Path) -> list[Path]:
+    """The study's files on disk, and the `others` that are read. No output may be among them."""
+    how = format_of(source)
+    if inside := [x for x in outputs if would_read(how, x)]:
+        raise bc.InputError(f"{inside[0]}: lies inside the study {source.file}; write it elsewhere")
+    files, existing = [*paths_of(how), *others], list(filter(os.path.exists, outputs))
+    if both := [x for x in files if os.path.exists(x) and any(map(x.samefile, existing))]:
+        raise bc.InputError(
+            f"{both[0]}: the output would overwrite this input; choose another name"
+        )
+    return files
 
 
 def task(setup: Setup, trials: bc.Trials | None, **more: Any) -> bc.Task:
     flags = {x: value for x, value in _flags.given(setup).items() if x not in _OF_THE_TABLE}
     flags |= {x: _flags.number_or_column(flags[x]) for x in flags.keys() & {"validity", "noise"}}
-    if setup.task in (None, "urn"):  # The coin's defaults may be spelled out for any binary task.
-        flags = dict(flags.items() - {("low", 0), ("high", 1), ("points", 40)})
     return bc.Task(setup.task, trials and _without_excluded_times(trials, setup), **flags, **more)
 
 
@@ -71,9 +76,23 @@ def is_judged(answer: Answer) -> bool:
     return not any(x in ("evidence", "rt") or is_own(x) for x in answer.response or ())
 
 
-def load(source: Source, setup: Setup, answer: Answer) -> bc.Task:
-    trials = trials_in(format_of(source, setup.task, is_judged(answer)))[0]
-    if not any("rt" in x.split("+") or is_own(x) for x in answer.response or [usual_name(trials)]):
+def require_times(setup: Setup, responses: list[str]) -> None:
+    """The flags that exclude times need a response that reads them."""
+    if not any("rt" in x.split("+") or is_own(x) for x in responses):
         excluding = _flags.given(setup).keys() & {"min_rt", "rt_where"}
-        _flags.no_effect(sorted(x.replace("_", "-") for x in excluding), "without --response rt")
-    return task(setup, trials)
+        _flags.refuse_idle(excluding, "without --response rt")
+
+
+def require_useful_grid(setup: Setup, task: bc.Task) -> None:
+    """A fit's time grows with the grid, whose error falls as the square of its spacing."""
+    scale = task._prepared.brief.scale
+    if setup.points and setup.points > math.ceil((scale.high - scale.low) / scale.noise):
+        limits.within("points", setup.points, "--points", "choose fewer")
+
+
+def load(source: Source, setup: Setup, answer: Answer) -> bc.Task:
+    """The task of a study that is to be fitted."""
+    trials = trials_in(format_of(source, setup.task, is_judged(answer)))[0]
+    require_times(setup, answer.response or [usual_name(trials)])
+    require_useful_grid(setup, found := task(setup, trials))
+    return found

@@ -14,6 +14,7 @@ import pandas as pd
 
 import bayes_cortex as bc
 from bayes_cortex.analysis._verdict import Verdict
+from bayes_cortex.cli import _warned
 from bayes_cortex.cli._terminal import say
 from bayes_cortex.fitting._words import prior_text
 from bayes_cortex.tables._write import as_csv
@@ -27,7 +28,7 @@ _NO_FONT = (
 
 def warn(texts: Iterable[str], prefix: str = "") -> None:
     for text in texts:
-        say(f"warning: {prefix}{text}", error=True)
+        _warned.warn(prefix + text)
 
 
 def _table(frame: pd.DataFrame, number: str) -> str:
@@ -82,7 +83,10 @@ def _plain(value: Any) -> Any:
 
 
 def print_object(report: Mapping[str, Any]) -> None:
-    say(json.dumps(_plain(report), allow_nan=False, default=str))
+    """Its `warnings` are its own, and all others that the command has raised."""
+    warn(report.get("warnings", ()))
+    whole = {**report, "warnings": _warned.so_far()}
+    say(json.dumps(_plain(whole), allow_nan=False, default=str))
 
 
 def print_json(fit: bc.Fit, task: bc.Task) -> None:
@@ -149,12 +153,10 @@ def _posterior_files(names: Iterable[str]) -> dict[str, str]:
     return files
 
 
-SELECTION_FILES = ("selection.csv", "subjects.csv", "selection.png")
-
-
-def files_of(names: Iterable[str]) -> list[str]:
-    figures = "beliefs.png", "parameters.png", "comparison.png"
-    return [REPORT, "comparison.csv", "estimates.csv", *figures, *_posterior_files(names).values()]
+def files_of(names: Iterable[str], selection: bool = False) -> list[str]:
+    files = [REPORT, "comparison.csv", "estimates.csv", *_posterior_files(names).values()]
+    files += ["beliefs.png", "parameters.png", "comparison.png"]
+    return [*files, "selection.csv", "subjects.csv", "selection.png"] if selection else files
 
 
 def _netcdf(fit: bc.Fit) -> bytes:

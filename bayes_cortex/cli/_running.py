@@ -11,13 +11,14 @@ import pandas as pd
 
 import bayes_cortex as bc
 from bayes_cortex.cli import _build, _flags, _jobs, _reading, _report
-from bayes_cortex.cli._options import Answer, Setup, Source, Values, Variant
+from bayes_cortex.cli._options import Answer, Setup, Source, Variant
+from bayes_cortex.cli._outputs import claimed
 from bayes_cortex.cli._own import is_own, own
 from bayes_cortex.cli._resume import fingerprint, own_files
 from bayes_cortex.cli._terminal import say
 from bayes_cortex.core._parameters import look_up
 from bayes_cortex.engine._run import check_state
-from bayes_cortex.fitting._reuse import require_same_reading
+from bayes_cortex.fitting._reuse import has_one_model, require_same_reading
 from bayes_cortex.models.sequence._detector import detect_more
 from bayes_cortex.storage._files import require_writable
 from bayes_cortex.tables._arrays import open_arrays
@@ -37,7 +38,6 @@ def run(
     source: Source,
     setup: Setup,
     variant: Variant,
-    values: Values,
     name: str | None,
     answer: Answer,
     saved: Path | None,
@@ -49,34 +49,37 @@ def run(
     if (name is None) == (saved is None) and not is_own(name):
         raise bc.InputError("give either --model or --load")
     _flags.require_sizes(setup)
-    inputs = [*_reading.inputs(source, [out, checkpoint or out]), *filter(None, [saved])]
-    inputs += own_files(name, *answer.response or ())
-    _require_outputs(inputs, out, checkpoint)
+    _reading.require_times(setup, answer.response or [])
     detects = name == "sequence" and setup.task is None
     if saved:
-        _flags.refuse_flags("--load", _without_reading_flags(setup, source), variant, values)
+        _flags.refuse_flags("--load", _without_reading_flags(setup, source), variant)
     elif detects:
         unused = dataclasses.replace(setup, low=None, high=None)
-        _flags.refuse_flags("--model sequence without --task", unused, variant, values)
+        _flags.refuse_flags("--model sequence without --task", unused, variant)
     if not answer.response:
         _flags.refuse_flags("run without --response", answer)
     loaded = _loaded(saved, name, answer) if saved else None
-    if loaded and loaded.fit and setup.task is None:
-        setup = dataclasses.replace(setup, task=loaded.fit.trials._kind)
+    fit = loaded.fit if loaded else None
+    if fit:
+        _flags.refuse_flags("a loaded fit", dataclasses.replace(answer, response=None))
 
     def runner(task: bc.Task) -> _jobs.Runner:
         reply = _build.response(task, answer) if answer.response else None
         if loaded:
             return _jobs.Runner(*loaded, reply, _flags.devices(devices), seed)
-        model, given = _build.updater(str(name), task, variant, values), _build.set_values(variant)
+        model = _build.updater(str(name), task, variant, temperature=0.0)
+        given = _build.set_values(variant)
         for each in given:
             look_up(_build.leaves_of(model, reply), each)
-        _build.doubt_variant(variant, [str(name)], task)
+        _build.require_variant_applies(variant, [str(name)], task)
         model, reply = _build.with_settings(model, reply, given)
         return _jobs.Runner(model, None, None, reply, _flags.devices(devices), seed)
 
     table = None
     with ExitStack() as files:
+        outputs = _claim(files, out, checkpoint)
+        others = [*filter(None, [saved]), *own_files(name, *answer.response or ())]
+        inputs = _reading.inputs(source, outputs, *others)
         if _is_array(source):
             _require_array_flags(source, setup, detects)
             members = files.enter_context(open_arrays(source.file))
@@ -87,16 +90,19 @@ def run(
                 raise bc.InputError("--model sequence runs on the default device: drop --devices")
             job = _jobs.over_stream(source, partial(detect_more, low=setup.low, high=setup.high))
         elif (saved or name == "filter" or is_own(name)) and is_stream(_reading.format_of(source)):
-            _flags.no_effect(
-                ["task"] * bool(setup.task and not (loaded and loaded.fit)), "on a stream"
-            )
+            _flags.refuse_flags("a stream", setup)
             job = _jobs.over_stream(source, runner(bc.Task(None)).more)
         else:
             task, table = _read(source, setup, answer, loaded)
             job = _jobs.over_trials(task.trials, table, runner(task))
         if answer.response and table is None:
             raise bc.InputError("--response needs a table of trials")
-        options = dataclasses.astuple(source)[1:], setup, variant, values, name, answer, seed
+        if fit and table is None and not has_one_model(fit):
+            raise bc.InputError(
+                f"{saved}: its values differ by subject or condition, which {source.file} does not "
+                "have; save the one that you want, as bc.save(FILE, fit.model_for(subject))"
+            )
+        options = dataclasses.astuple(source)[1:], setup, variant, name, answer, seed, out.name
         rows = write_parts(job, out, checkpoint, fingerprint(inputs, options) if checkpoint else "")
     say(f"Wrote {rows} rows to {out}")
 
@@ -105,13 +111,16 @@ def _is_array(source: Source) -> bool:
     return source.file.suffix.lower() in (".npy", ".npz")
 
 
-def _require_outputs(inputs: list[Path], out: Path, checkpoint: Path | None) -> None:
-    scratch = [checkpoint, partial_of(out)] if checkpoint else []
-    _flags.refuse_to_overwrite(inputs, [out, *scratch])
+def _claim(held: ExitStack, out: Path, checkpoint: Path | None) -> list[Path]:
+    """Hold the files that the run will write, and list them."""
     if checkpoint and checkpoint.resolve() in (out.resolve(), partial_of(out).resolve()):
         raise bc.InputError("--checkpoint must be neither --out nor its .partial file")
-    for path in (out, *scratch):
-        require_writable(path)
+    held.enter_context(claimed(out, ".csv", ".txt"))
+    if checkpoint is None:
+        return [out]
+    held.enter_context(claimed(checkpoint, ".safetensors"))
+    require_writable(partial_of(out))
+    return [out, checkpoint, partial_of(out)]
 
 
 def _named_columns(setup: Setup) -> list[str]:
@@ -133,13 +142,15 @@ def _require_array_flags(source: Source, setup: Setup, detects: bool) -> None:
             "--model sequence reads a table; for arrays, add --task symbols or --load a Detector"
         )
     _flags.refuse_flags("an array", source)
-    _flags.no_effect(_named_columns(setup), "as a column's name, since an array has no columns")
+    _flags.refuse_idle(_named_columns(setup), "as a column's name, since an array has no columns")
 
 
 def _read(
     source: Source, setup: Setup, answer: Answer, loaded: _Loaded | None
 ) -> tuple[bc.Task, pd.DataFrame]:
     """The task with its trials, and their rows as the file has them."""
+    if loaded and loaded.fit and setup.task is None:
+        setup = dataclasses.replace(setup, task=loaded.fit.trials._kind)
     judged = bool(answer.response) and _reading.is_judged(answer)
     how = _reading.format_of(source, setup.task, judged)
     trials, read = trials_in(how, as_written=True)

@@ -12,7 +12,15 @@ import jax
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._types import Tree
 
-_DEFAULTS = {"file_mb": 500.0, "states": 1e7, "depth": 100.0, "memory_gb": 16.0, "count": 1e5}
+_DEFAULTS = {
+    "file_mb": 500.0,
+    "states": 1e7,
+    "depth": 100.0,
+    "memory_gb": 16.0,
+    "count": 1e5,
+    "points": 2000.0,
+    "starts": 1000.0,
+}
 _RAISED: ContextVar[Mapping[str, float]] = ContextVar("limits", default=MappingProxyType({}))
 
 
@@ -23,7 +31,9 @@ def limits(**values: float) -> Iterator[None]:
     Args:
         **values: `file_mb`, of a table that is read whole (500); `states`, of a world (10 million);
             `depth`, of a tree (100); `memory_gb`, of a model, a run's results or a saved file (16);
-            `count`, of the command line's grid points, starts, warm-up steps or draws (100,000).
+            and on the command line `count`, of grid points, warm-up steps or draws (100,000);
+            `points`, of a grid that is fitted and is finer than the noise needs (2,000); and
+            `starts`, of the optimiser (1,000).
     """
     for name, value in values.items():
         checks.one_of("a limit's name", name, *_DEFAULTS)

@@ -24,10 +24,12 @@ from bayes_cortex.models.adapters._adapter import name_of
 from bayes_cortex.plot._style import colour
 from bayes_cortex.reporting import _prose as prose
 from bayes_cortex.reporting._figures import HEIGHT, WIDTH, Pictures, Strips
-from bayes_cortex.storage._files import as_path, replacing, require_writable
+from bayes_cortex.storage._files import as_path, replacing, require_format, require_writable
 from bayes_cortex.study._origin import Origin
 from bayes_cortex.study._overview import counts, roles
+from bayes_cortex.study._warnings import noted, warnings_of
 from bayes_cortex.study.responses._evidence import OwnEvidence
+from bayes_cortex.study.rules._options import ReadWarning
 
 # A check fails if the data lie outside this share of the simulated studies.
 _LEVEL, _REPLICATES, _REPLICATED_ROWS = 0.95, 200, 4_000_000
@@ -61,6 +63,7 @@ class Work(NamedTuple):
     selection: Selection | None
     origin: Origin
     seed: int
+    warnings: list[str]
     hold_out: str = "block"
     command: str = ""
     task: str = ""
@@ -88,16 +91,22 @@ def report(
         seed: For the comparison and the predictive checks.
     """
     fits = {name_of(fits.model): fits} if isinstance(fits, Fit) else fits
-    first, ranking, selection = check_alike(fits), None, None
     require_writable(target := as_path(path))
+    require_format(target, ".html", ".htm")
     seed = checks.count("seed", seed, 0)
     checks.one_of("hold_out", hold_out, "block", "subject")
-    with warnings.catch_warnings(action="ignore", category=FitWarning):  # The page lists them.
+    with (
+        warnings.catch_warnings(action="ignore", category=FitWarning),  # The page lists them.
+        noted(FitWarning, ReadWarning) as raised,
+    ):
+        first, ranking, selection = check_alike(fits), None, None
         if hold_out == "subject" or _has_blocks(fits):
             ranking = compare(fits, hold_out=hold_out, seed=seed)
         if can_select(fits):
             selection = select_models(fits, seed=seed)
-    text = page(Work(fits, ranking, selection, Origin.of(first.trials), seed, hold_out), title)
+    read = [x for fit in fits.values() for x in warnings_of(fit.trials._frame, fit.trials._source)]
+    work = Work(fits, ranking, selection, Origin.of(first.trials), seed, read + raised, hold_out)
+    text = page(work, title)
     with replacing(target) as scratch:
         scratch.write_bytes(text)
     return target
@@ -113,14 +122,27 @@ def _has_blocks(fits: Mapping[str, Fit]) -> bool:
 
 
 def page(work: Work, title: str | None = None) -> bytes:
+    with noted(FitWarning, ReadWarning) as raised:
+        values = _contents(work)
+    of_models = {f"{x['name']}: {text}" for x in values["models"] for text in x["warnings"]}
+    values["warnings"] = [x for x in dict.fromkeys(work.warnings + raised) if x not in of_models]
+    values["title"] = title or (work.origin.files and Path(work.origin.source).name) or "Study"
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["number"] = _number
+    return environment.get_template("page.html").render(values).encode(errors="backslashreplace")
+
+
+def _contents(work: Work) -> dict[str, Any]:
     ranking, selection, pictures = work.ranking, work.selection, Pictures()
     fits = work.fits if ranking is None else {name: work.fits[name] for name in ranking.index}
     trials, found = next(iter(fits.values())).trials, (ranking, selection, work.hold_out)
     answered = not isinstance(next(iter(fits.values()))._problem.study.response, OwnEvidence)
     values = work._asdict() | {
-        "title": title
-        or Path(work.origin.source).resolve().name * bool(work.origin.files)
-        or "Study",
         "answer": prose.answer(fits, *found),
         "methods": prose.methods(fits, *found),
         "versions": prose.versions(),
@@ -138,14 +160,7 @@ def page(work: Work, title: str | None = None) -> bytes:
         values["ranking_figure"] = pictures.drawn(plot.comparison, ranking, size=size)
     if selection is not None:
         values["selection_figure"] = pictures.drawn(plot.selection, selection, size=(8, 3.4))
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["number"] = _number
-    return environment.get_template("page.html").render(values).encode(errors="backslashreplace")
+    return values
 
 
 def _priors(fit: Fit) -> dict[str, str]:

@@ -10,6 +10,19 @@ from pathlib import Path
 
 from bayes_cortex.core._checks import InputError
 
+# The endings by which people and programs tell a file's format.
+_FORMATS = {
+    *(".csv", ".tsv", ".tab", ".txt", ".json", ".jsonl", ".ndjson", ".xml", ".yaml", ".yml"),
+    *(".xlsx", ".xls", ".xlsm", ".xlsb", ".ods", ".numbers", ".parquet", ".pq", ".feather"),
+    *(".arrow", ".orc", ".avro", ".db", ".sqlite", ".sqlite3", ".duckdb", ".toml", ".md", ".tex"),
+    *(".dta", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt", ".rds", ".rda", ".rdata", ".mat"),
+    *(".npy", ".npz", ".pkl", ".pickle", ".joblib", ".pt", ".pth", ".onnx", ".safetensors"),
+    *(".nc", ".h5", ".hdf", ".hdf5", ".zarr", ".nii", ".py", ".ipynb"),
+    *(".zip", ".gz", ".bz2", ".xz", ".zst", ".lz4", ".tar", ".tgz", ".7z", ".rar"),
+    *(".html", ".htm", ".pdf", ".doc", ".docx", ".odt", ".rtf", ".pptx"),
+    *(".png", ".jpg", ".jpeg", ".gif", ".svg", ".eps", ".tif", ".tiff"),
+}
+
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
@@ -37,7 +50,17 @@ def require_ordinary(path: Path) -> None:
         raise InputError(f"{path}: exists, and is not an ordinary file")
 
 
-def nearest_folder(folder: Path) -> Path:
+def require_format(path: Path, *suffixes: str) -> None:
+    """Refuse a name that promises another format than these. A folder has none."""
+    if path.suffix.lower() in _FORMATS - set(suffixes):
+        kind = f"a {suffixes[0]} file" if suffixes else "a folder"
+        raise InputError(
+            f"{path}: this output is {kind}, and not a {path.suffix} file; "
+            f"name it {path.name.partition('.')[0]}{''.join(suffixes[:1])}"
+        )
+
+
+def _nearest_folder(folder: Path) -> Path:
     """The folder itself, or the one in which it would be made."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
@@ -50,7 +73,7 @@ def require_writable(path: Path) -> None:
     with writing(path):
         require_ordinary(path)
         target = path.resolve()
-        nearest = nearest_folder(target.parent)
+        nearest = _nearest_folder(target.parent)
         with tempfile.TemporaryDirectory(prefix=".bayes-cortex-", dir=nearest) as scratch:
             trial = scratch / target.relative_to(nearest)
             trial.parent.mkdir(parents=True, exist_ok=True)

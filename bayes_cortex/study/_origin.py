@@ -1,7 +1,9 @@
 """Where a study's trials came from, for `inspect` and the report."""
 
+import glob
 import hashlib
 import json
+from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
@@ -9,6 +11,20 @@ import pandas as pd
 from bayes_cortex.study._trials import Trials
 
 _KEY = "bayes_cortex.origin"
+
+
+def short_name(given: str | Path) -> str:
+    """A path as results show it. One from outside the working folder keeps only its last name.
+
+    A pattern keeps the name of the folder that it searches.
+    """
+    path = Path(given)
+    if not path.anchor and ".." not in path.parts:
+        return str(given)
+    wild = [at for at, part in enumerate(path.parts) if glob.escape(part) != part]
+    if not wild or path.exists():
+        return path.name
+    return str(Path(*path.parts[max(wild[0] - 1, 1) :]))
 
 
 class Origin(NamedTuple):

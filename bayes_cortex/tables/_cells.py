@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
 
@@ -66,10 +66,6 @@ class Cells:
         if start == b"\xd0\xcf\x11\xe0":
             raise how.error("is an old .xls workbook, or has a password; save it as .xlsx or CSV")
         self._encoding = None if start == b"PK\x03\x04" or self._typed else encoding_of(how)
-        if how.sheet and (self._encoding or self._typed):
-            how.warn("--sheet has no effect, as this is not a workbook")
-        if how.encoding and not (self._encoding or self._typed):
-            how.warn("--encoding has no effect on a workbook")
 
     def _is_header(self, cells: list[Any]) -> bool:
         found = _plain(cells)
@@ -275,3 +271,11 @@ class Cells:
                 cells[:] = (cells + [""] * (width - len(cells)))[:width]
             raw, begun = pd.DataFrame(list(part.values()), list(part), range(width), object), True
             yield pd.concat([each(_clean, raw[x]) for x in raw], axis=1)
+
+
+def require_options_apply(how: Format, files: Collection[Cells]) -> None:
+    """Refuse an option that is for a kind of file that the study does not have."""
+    if how.sheet and all(x._encoding or x._typed for x in files):
+        raise how.error("has no workbook, so --sheet means nothing; drop it")
+    if how.encoding and not any(x._encoding or "json" in x._how.suffix for x in files):
+        raise how.error("has no text file, so --encoding means nothing; drop it")

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +11,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.study.rules._options import Rules
+from bayes_cortex.study._origin import short_name
+from bayes_cortex.study.rules._options import ReadWarning, Rules
 
 
 @dataclass(frozen=True)
@@ -20,12 +22,16 @@ class Format(Rules):
     Attributes:
         dates: "day-first" or "month-first".
         data: The bytes of a member of an archive, which is never written out.
+        member: The file's name within a study of several, after the study's own.
+        unused: Gathers the names of files that were passed over, which no result may hold.
     """
 
     encoding: str | None = None
     sheet: str | None = None
     dates: str | None = None
     data: bytes | None = field(default=None, repr=False)
+    member: str = ""
+    unused: list[str] = field(default_factory=list, compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -34,6 +40,20 @@ class Format(Rules):
     @property
     def path(self) -> Path:
         return Path(self.source)
+
+    @property
+    def name(self) -> str:
+        """What warnings and results call it."""
+        return self.member or short_name(self.path)
+
+    def warn(self, text: str, unused: str = "") -> None:
+        """`unused` names the file that is left out. Only the terminal shows that name."""
+        self.notes.append(public := f"{self.name}: {text}")
+        warning = ReadWarning(f"{public} ({unused})" if unused else public)
+        vars(warning)["public"] = public
+        if unused:
+            self.unused.append(unused)
+        warnings.warn(warning, stacklevel=2)
 
     @property
     def suffix(self) -> str:

@@ -23,7 +23,7 @@ def joined(how: Format, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
         for column in table.columns[table.columns.duplicated()]:
             raise how.error(f"{name} has two columns named {column!r}")
         if table.empty:
-            how.warn(f"left out {name}, which has no rows")
+            how.warn("left out a file that has no rows", name)
         alone = Counter(map(_spelling, table))
         ours = [spellings.setdefault(k, x) if alone[k := _spelling(x)] == 1 else x for x in table]
         tables[name] = table.set_axis(ours, axis=1).set_axis(
@@ -108,7 +108,7 @@ def _with_keys(how: Format, table: pd.DataFrame, files: pd.Series) -> pd.DataFra
         table.isetitem(known[0], cells.astype(object).mask(blank, named))
         if not own and cells.nunique() == 1:
             table = table.assign(subject=table.iloc[:, known[0]])
-        _doubt_shared(how, table, table.iloc[:, known[0]], files)
+        _require_one_file(how, table, table.iloc[:, known[0]], files)
     elif "subject" not in how.columns:
         if not all(subjects.values()):
             raise how.error(
@@ -121,14 +121,21 @@ def _with_keys(how: Format, table: pd.DataFrame, files: pd.Series) -> pd.DataFra
     return table if find(table.columns, "file") else table.assign(file=files)
 
 
-def _doubt_shared(how: Format, table: pd.DataFrame, subjects: pd.Series, files: pd.Series) -> None:
-    """Numbered trials that repeat are an error later. Others would run on from file to file."""
+def _require_one_file(
+    how: Format, table: pd.DataFrame, subjects: pd.Series, files: pd.Series
+) -> None:
+    """Trials without numbers may run on from file to file, or start afresh in each."""
     if "block" in how.columns or find(table.columns, how.columns.get("trial") or "trial"):
         return
-    pairs = pd.DataFrame({"subject": each(text_of, subjects), "file": files}).drop_duplicates()
-    for subject in pairs["subject"][pairs["subject"].duplicated() & (pairs["subject"] != "")][:1]:
-        how.warn(
-            f"subject {subject} is in {pairs['file'][pairs['subject'] == subject].tolist()[:3]}, "
-            "which are read as one session; if beliefs restart in each, pass --column block=file, "
-            "or if they are different people, --column subject=file"
+    keys = {"subject": each(text_of, subjects)}
+    if own := find(table.columns, "block"):
+        keys["block"] = each(text_of, table.iloc[:, own[0]])
+    places = pd.DataFrame(keys).assign(file=files).drop_duplicates()
+    shared = places["subject"][places.duplicated(list(keys)) & (places["subject"] != "")]
+    if len(shared):
+        names = places["file"][places["subject"] == shared.iloc[0]].unique().tolist()
+        raise how.error(
+            f"subject {shared.iloc[0]} is in {names[:3]}; if beliefs restart in each, pass "
+            "--column block=file; if they are different people, --column subject=file; and if one "
+            f"session runs on through them, --column block={'block' if own else ''}"
         )

@@ -1,5 +1,6 @@
 """The files of one study: a file, a folder, a pattern or a zip archive."""
 
+import fnmatch
 import glob
 import hashlib
 import re
@@ -9,7 +10,8 @@ from pathlib import Path, PurePosixPath
 
 from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._checks import InputError
-from bayes_cortex.study.rules._options import in_brief
+from bayes_cortex.study._origin import short_name
+from bayes_cortex.study._overview import counted
 from bayes_cortex.tables._format import Format
 from bayes_cortex.tables._typed import READERS
 
@@ -44,7 +46,10 @@ def members(how: Format) -> dict[str, Format]:
             raise how.error("holds no files" if how.path.is_dir() else "matches no files")
         root = how.path if how.path.is_dir() else _common_folder(paths)
         named = {path.relative_to(root).as_posix(): path for path in paths}
-        found = {x: replace(how, source=named[x]) for x in _tables(how, list(named))}
+        found = {
+            x: replace(how, source=named[x], member=str(Path(short_name(root), x)))
+            for x in _tables(how, list(named))
+        }
     size = 0
     for member in found.values():  # A gzipped file's own word on its size cannot be trusted.
         with member.open() as file:
@@ -63,6 +68,20 @@ def paths_of(how: Format) -> list[Path]:
     return sorted(Path(x) for x in glob.glob(str(how.path), recursive=True) if Path(x).is_file())
 
 
+def would_read(how: Format, file: Path) -> bool:
+    """Whether a new file there would count as part of the study. Its folder must exist."""
+    if how.path.is_dir():
+        return how.path.resolve() in file.resolve().parents
+    if how.path.exists() or not is_several(how):
+        return False
+    pattern = how.path / "*" if how.path.name == "**" else how.path
+    folders = {Path(x).resolve() for x in glob.glob(f"{pattern.parent}/", recursive=True)}
+    return any(
+        x.parent.resolve() in folders and fnmatch.fnmatch(x.name, pattern.name)
+        for x in (file, file.resolve())
+    )
+
+
 def _check_links(how: Format) -> None:
     folder = how.path.is_dir()
     found = how.path.rglob("*") if folder else map(Path, glob.glob(str(how.path), recursive=True))
@@ -70,7 +89,8 @@ def _check_links(how: Format) -> None:
         if not path.exists() and replace(how, source=path).suffix in _TABLES:
             raise how.error(f"{path} links to a file that is not there; fetch it, or remove it")
         if folder and path.is_dir():
-            how.warn(f"left out {path}, a link to a folder; a pattern such as '*/*.csv' follows it")
+            remedy = "a pattern such as '*/*.csv' follows it"
+            how.warn(f"left out a link to a folder; {remedy}", str(path.relative_to(how.path)))
 
 
 def _common_folder(paths: list[Path]) -> Path:
@@ -91,7 +111,8 @@ def _in_archive(how: Format) -> dict[str, Format]:
             for name in names:
                 with archive.open(inside[name]) as file:  # No more than it claims to hold.
                     data = file.read(inside[name].file_size)
-                found[name] = replace(how, source=f"{how.path}/{name}", data=data)
+                member = f"{how.name}/{short_name(name)}"
+                found[name] = replace(how, source=f"{how.path}/{name}", data=data, member=member)
             return found
     except InputError:
         raise
@@ -116,9 +137,8 @@ def _tables(how: Format, names: list[str]) -> list[str]:
     if not kept:
         raise how.error(f"holds no table; it has {shown[:5]}, and tables end in {sorted(_TABLES)}")
     if others := sorted(set(shown) - set(kept)):
-        how.notes.append(
-            f"passed over files that are not named as tables of trials: {in_brief(others)}"
-        )
+        how.notes.append(f"passed over {counted(len(others), 'file')} of other kinds")
+        how.unused.extend(others)
     stems: dict[str, str] = {}
     for name in kept:
         if (twin := stems.setdefault(stem_of(name), name)) != name:

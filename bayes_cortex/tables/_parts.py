@@ -54,17 +54,26 @@ def write_parts(job: Job, out: Path, checkpoint: Path | None, work: str) -> int:
     if checkpoint is None:
         with replacing(out) as scratch:
             return _append(job, scratch, start, None)
-    partial = partial_of(out)
+    partial, resumes = partial_of(out), False
     if checkpoint.exists():
         saved = load(checkpoint)
         if not isinstance(saved, dict) or saved.get("work") != work:
             raise InputError(
                 f"{checkpoint}: is not a checkpoint of this run; remove it, or name another"
             )
-        # If the rows so far have gone or changed, the run starts afresh.
-        start = saved if _crc(partial, saved["bytes"]) == saved["crc"] else start
-    elif partial.exists():
-        raise InputError(f"{partial}: is left from a run with another checkpoint; remove it first")
+        if not partial.is_symlink() and _crc(partial, saved["bytes"]) == saved["crc"]:
+            start, resumes = saved, True
+    # A user's own model may take its numbers from anywhere, so it must give the same rows again.
+    if start["done"] and _first_crc(job) != start["first"]:
+        raise InputError(
+            f"{checkpoint}: the model gives other rows than it gave before; to start afresh, "
+            f"remove this file and {partial}"
+        )
+    if os.path.lexists(partial) and not resumes:
+        raise InputError(
+            f"{partial}: does not hold the rows that {checkpoint} records; move it away, or "
+            "choose another --out"
+        )
     with writing(out):
         require_ordinary(out)
         out.parent.mkdir(parents=True, exist_ok=True)
@@ -75,6 +84,11 @@ def write_parts(job: Job, out: Path, checkpoint: Path | None, work: str) -> int:
         shutil.move(partial, out.resolve())
         checkpoint.unlink()
     return rows
+
+
+def _first_crc(job: Job) -> int:
+    with computing():
+        return zlib.crc32(as_csv(next(job.parts(0, None))[0]))
 
 
 def _computed(job: Job, mark: dict[str, Any]) -> Iterator[tuple[pd.DataFrame, Any]]:
@@ -90,6 +104,7 @@ def _append(job: Job, path: Path, mark: dict[str, Any], checkpoint: Path | None)
         for table, carry in _computed(job, mark):
             data = as_csv(table, header=not mark["done"])
             mark.update(bytes=mark["bytes"] + file.write(data), crc=zlib.crc32(data, mark["crc"]))
+            mark.setdefault("first", mark["crc"])
             mark.update(done=mark["done"] + 1, rows=mark["rows"] + len(table), carry=carry)
             if checkpoint and time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
                 file.flush()

@@ -7,8 +7,10 @@ from typing import Any, Literal
 from bayes_cortex.storage._files import as_path
 from bayes_cortex.study._origin import Origin
 from bayes_cortex.study._trials import Trials
+from bayes_cortex.study._warnings import noted, with_warnings
+from bayes_cortex.study.rules._options import ReadWarning
 from bayes_cortex.study.rules._tidy import Tidy, tidy
-from bayes_cortex.tables._cells import Cells
+from bayes_cortex.tables._cells import Cells, require_options_apply
 from bayes_cortex.tables._format import Format
 from bayes_cortex.tables._joined import joined
 from bayes_cortex.tables._members import checksum, is_several, members
@@ -74,13 +76,16 @@ def read_trials(
 def trials_in(how: Format, as_written: bool = False) -> tuple[Trials, Tidy]:
     """The trials, and the cells that they came from."""
     if how.dates:
-        how.warn("--dates has no effect on trials")
-    files, tables, delimiter = members(how), {}, ","
-    for name, member in files.items():
-        cells = Cells(member, how.names, {"choice", "outcome"})
-        tables[name], delimiter = cells.whole(as_written), cells.delimiter
-    table = joined(how, tables) if is_several(how) else tables[how.path.name]
-    read = tidy(how, table, delimiter)
+        raise how.error("holds trials, and --dates is for a stream; drop it")
+    with noted(ReadWarning) as raised:
+        files, tables, delimiter = members(how), {}, ","
+        found = {name: Cells(x, how.names, {"choice", "outcome"}) for name, x in files.items()}
+        require_options_apply(how, found.values())
+        for name, cells in found.items():
+            tables[name], delimiter = cells.whole(as_written), cells.delimiter
+        table = joined(how, tables) if is_several(how) else tables[how.path.name]
+        read = tidy(how, table, delimiter)
     names = {ours: str(theirs) for ours, theirs in read.names.items()}
-    origin = Origin(str(how.path), len(files), len(table), checksum(files), names, how.notes)
-    return origin.attach(Trials._whole(read.table, str(how.path), how.kind)), read
+    origin = Origin(how.name, len(files), len(table), checksum(files), names, how.notes)
+    frame = with_warnings(read.table, how.name, raised)
+    return origin.attach(Trials._whole(frame, how.name, how.kind)), read

@@ -15,7 +15,7 @@ from bayes_cortex.study.rules._numbers import Spelling
 from bayes_cortex.study.rules._rows import selected
 from bayes_cortex.study.rules._text import each
 from bayes_cortex.study.rules._values import holding
-from bayes_cortex.tables._cells import Cells
+from bayes_cortex.tables._cells import Cells, require_options_apply
 from bayes_cortex.tables._dates import Dates
 from bayes_cortex.tables._format import Format
 from bayes_cortex.tables._members import is_several
@@ -63,8 +63,9 @@ class Series:
         self._how, self._cells = how, Cells(how, _NAMES)
         self._spelling, self._dates, self.rows = Spelling(how), Dates(how), 0
         self.parts = 0
-        for name in (x for x in ("one", "scale", "duplicates") if getattr(how, x)):
-            how.warn(f"--{name} has no effect on a stream")
+        require_options_apply(how, [self._cells])
+        if idle := [x for x in ("one", "scale", "duplicates") if getattr(how, x)]:
+            raise how.error(f"is a stream, and --{idle[0]} is for trials; drop it")
         for table in self._chunks():
             self.rows, self.parts = self.rows + len(table), self.parts + 1
             self._spelling.notice(table["value"].unique())
@@ -75,7 +76,7 @@ class Series:
                 "there are no rows below the header" + " that meet --where" * bool(how.where)
             )
         if how.dates and not self._dates.are_dates:
-            how.warn("--dates has no effect, as no column 'timestamp' holds dates")
+            raise how.error("has no dates in a column 'timestamp'; drop --dates")
         self._check_order()
 
     def _chunks(self) -> Iterator[pd.DataFrame]:

@@ -45,9 +45,12 @@ def _json(how: Format, data: bytes) -> pd.DataFrame:
     table = pd.DataFrame(records, dtype=object)
     if count < 2 or "list" in table:
         return table
-    if "list" not in how.columns.values() and not any(could_be("subject", x) for x in table):
-        remedy = option("column", "subject=list")
-        how.warn(f"its {count} lists are read as one session; if each is a person's, {remedy}")
+    settled = "list" in how.columns.values() or how.columns.keys() & {"subject", "block"}
+    if not settled and not any(could_be("subject", x) for x in table):
+        raise how.error(
+            f"holds {count} lists; if each is a person's, {option('column', 'subject=list')}; if "
+            "each is a block, --column block=list; and if all are one session, --column block="
+        )
     return table.assign(list=owners)
 
 

@@ -1,34 +1,11 @@
-"""Write results so that a failure leaves nothing half-written, and text stays text."""
+"""Write tables so that text stays text."""
 
-import os
 import re
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
 
-from bayes_cortex.storage._files import keep_mode, nearest_folder, require_ordinary, writing
-
 _FORMULA = re.compile(r"[=@\t\r]|[-+](?![\d.,]*(e[-+]?\d+)?%?$)", re.IGNORECASE)
-
-
-@contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """Yield a scratch folder, whose files move into `folder` once the block has succeeded."""
-    with (
-        writing(folder),
-        tempfile.TemporaryDirectory(prefix=".bayes-cortex-", dir=nearest_folder(folder)) as scratch,
-    ):
-        yield Path(scratch)
-        files = sorted(Path(scratch).iterdir())
-        for file in files:
-            require_ordinary(folder / file.name)
-        folder.mkdir(parents=True, exist_ok=True)
-        for file in files:
-            keep_mode(file, folder / file.name)
-            os.replace(file, folder / file.name)
 
 
 def _guarded(cell: object) -> object:

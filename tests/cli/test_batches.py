@@ -82,7 +82,7 @@ def test_a_killed_run_resumes_to_the_same_bytes_and_keeps_its_compilations(comma
     assert subprocess.run(program, env=os.environ | cache, check=False).returncode == -9
     assert (bc.load("mark")["done"] > 0, Path("out.csv").exists()) == (True, False)
     assert os.listdir("cache")
-    assert "not a checkpoint of this run" in command(f"{line} --rate 0.2 --checkpoint mark")[2]
+    assert "not a checkpoint of this run" in command(f"{line} --set rate=0.2 --checkpoint mark")[2]
     assert command(f"{line} --checkpoint mark")[:2] == (0, "Wrote 150 rows to out.csv\n")
     resumed = Path("out.csv").read_bytes()
     assert command(line)[0] == 0
@@ -122,6 +122,10 @@ def test_a_checkpoint_does_not_adopt_other_rows(tmp_path):
         _parts.write_parts(_parts.Job(2, parts), out, tmp_path / "mark", "work")
     partial.with_suffix(".seen").touch()
     partial.write_text("x\n9\n9\n")
+    with pytest.raises(bc.InputError, match="does not hold the rows"):
+        _parts.write_parts(_parts.Job(2, parts), out, tmp_path / "mark", "work")
+    assert partial.read_text() == "x\n9\n9\n"
+    partial.unlink()
     _parts.write_parts(_parts.Job(2, parts), out, tmp_path / "mark", "work")
     assert out.read_text().split() == ["x", "0", "1"]
 
@@ -140,6 +144,7 @@ def test_a_saved_model_runs_over_a_stream_in_parts(command, monkeypatch):
     [
         ("--load model --task coin", "--load has no --task"),
         ("--load model", "not this model's state"),
+        ("--model delta --checkpoint model", "not a checkpoint of this run"),
         ("--model delta --one red", "an array has no --one"),
         ("--model delta --checkpoint out.csv.partial", "neither --out nor"),
     ],

@@ -39,7 +39,8 @@ def test_help_and_version_do_not_import_jax():
 @pytest.mark.parametrize("validity", ["0.7", "match"])
 def test_fit_prints_json(command, validity):
     status, out, err = command(
-        f"fit study.csv --task urn --validity {validity} --model overreaction --json"
+        f"fit study.csv --task urn --validity {validity} --model overreaction --json "
+        "--method map --no-autocorrelated"
     )
     assert (status, err) == (0, "")
     report = json.loads(out)
@@ -48,9 +49,26 @@ def test_fit_prints_json(command, validity):
 
 
 def test_fit_prints_a_row_per_subject(command):
-    status, out, _ = command("--seed 3 fit study.csv --task coin --model delta --pooling none")
+    line = "--seed 3 fit study.csv --task coin --model delta --pooling none --method map"
+    status, out, _ = command(line)
     assert status == 0
-    assert out.count("s2") == 2
+    assert out.count("s2") == 3
+
+
+@pytest.mark.parametrize("line", ["fit", "compare --out out"])
+def test_the_command_line_has_no_defaults_of_its_own(command, monkeypatch, line):
+    def fit(model, trials, **options):
+        calls.append((model, options))
+        raise KeyboardInterrupt
+
+    calls, task = [], bc.Task("coin")
+    monkeypatch.setattr(bc, "fit", fit)
+    for flags in ("", "--no-autocorrelated"):
+        command(f"{line} study.csv --task coin --model surprise-reset {flags}")
+    (model, options), (_, independent) = calls
+    assert options.keys() == {"response", "free", "fixed", "by", "formula", "seed"}
+    assert model.temperature == task.model("surprise-reset").temperature > 0
+    assert (options["response"].rho, independent["response"].rho) == (task.response().rho, None)
 
 
 def test_run_keeps_the_rows_and_their_order(command):
@@ -63,20 +81,24 @@ def test_run_keeps_the_rows_and_their_order(command):
 
 
 def test_compare_writes_its_folder(command):
+    people, response = bc.Overreaction(bc.tasks.urn(0.7), 0.3), bc.GaussianReport(0.02)
+    trials = bc.simulate(people, response=response, subjects=6, blocks=3, trials=20)
+    trials.to_frame().to_csv("study.csv", index=False)
     status, out, _ = command(
         "compare study.csv --task urn --validity 0.7 --model delta --model overreaction "
-        "--warmup 50 --draws 50 --out results"
+        "--no-autocorrelated --warmup 50 --draws 50 --out results"
     )
     assert status == 0
     assert "overreaction predicts better than delta" in out
-    assert {path.name for path in Path("results").iterdir()} == {
+    assert "overreaction predicts these data best" in Path("results/report.html").read_text()
+    assert {path.name for path in Path("results").glob("[!.]*")} == {
         *("report.html", "comparison.csv", "estimates.csv", "delta.nc", "overreaction.nc"),
         *("beliefs.png", "parameters.png", "comparison.png"),
         *("selection.csv", "subjects.csv", "selection.png"),
     }
     assert {"r_hat", "ess_bulk", "ess_tail"} <= set(pd.read_csv("results/estimates.csv"))
     with xarray.open_dataset("results/delta.nc", group="posterior") as posterior:
-        assert posterior["rate"].shape == (4, 50, 2)
+        assert posterior["rate"].shape == (4, 50, 6)
 
 
 def test_inspect_leads_from_a_folder_of_exports_to_a_report(command):
@@ -94,16 +116,16 @@ def test_inspect_leads_from_a_folder_of_exports_to_a_report(command):
     assert out.endswith("compare exports --where screen=slider --task coin --out results\n")
 
     files = "study.csv", "exports --where screen=slider"
-    for line in (f"fit {{}} {flags} --model delta --json", f"audit {{}} {flags} --hazard 0 --json"):
-        assert len({command(line.format(x))[:2] for x in files}) == 1
+    for line in ("fit --model delta --method map", "audit --hazard 0"):
+        assert len({command(f"{line} {file} {flags} --json")[:2] for file in files}) == 1
     for at, file in enumerate(files):
         assert command(f"run {file} {flags} --model bayes --out {at}.csv")[0] == 0
     np.testing.assert_array_equal(*(pd.read_csv(f"{at}.csv")["belief"] for at in range(2)))
-    line = f"compare {files[1]} {flags} --model delta --model overreaction --draws 50 --out "
+    line = f"compare {files[1]} {flags} --model delta --model overreaction --method map --out "
     assert "lies inside the study" in command(line + "exports/results")[2]
     assert command(line + "results")[1].endswith(f"The report is {Path('results/report.html')}\n")
     page = Path("results/report.html").read_text()
-    assert "overreaction predicts these data best" in page
+    assert pd.read_csv("results/comparison.csv")["model"].tolist() == ["overreaction", "delta"]
     assert "bayes-cortex compare exports --where screen=slider --task urn --validity 0.7" in page
 
 
@@ -115,11 +137,11 @@ def test_inspect_leads_from_a_folder_of_exports_to_a_report(command):
         ("observation,response\n1,55\n", "fit", "row 2, column 'response': the value is 55"),
         ("observation,v\n1,1.5\n", "run --task urn --validity v", "row 2, column 'v'"),
         ("observation\n1\n", "run --task urn", "needs --validity"),
-        ("observation\n1\n", "run --gamma 0.2", "has no --gamma"),
+        ("observation\n1\n", "run --set gamma=0.2", "no parameter 'gamma'"),
         ("observation\n1\n", "run --out in.csv", "overwrite"),
         ("observation\n1\n", "run --devices tpu", "there is no tpu"),
         ("observation\n1\n", "run --load in.csv", "either --model or --load"),
-        ("observation\n1\n", "run --checkpoint study.csv", "not written by bc.save"),
+        ("observation\n1\n", "run --checkpoint study.csv", "not a .csv file"),
         ("observation\n1\n", "run --model kalmann", "kalmann"),
         ("observation,response\n1,0.5\n", "compare", "whole blocks"),
     ],
@@ -145,7 +167,7 @@ def test_the_demo_compares_its_own_file_and_spares_another(command, monkeypatch)
     audits = pd.read_csv("demo/audit.csv")
     assert audits["total_variation"][0] < audits["total_variation"][1] < 0.2
     status, _, err = command("demo --out .")
-    assert (status, "holds other data" in err) == (2, True)
+    assert (status, "would replace study.csv" in err) == (2, True)
 
 
 def test_a_stream_gets_predictions_and_anomalies_online(command):
@@ -185,15 +207,16 @@ def test_users_own_names_words_and_conditions(command):
     table["subject"] = table["subject"].map({"s1": "[red]a", "s2": "\x1b[2Jb"})
     table.assign(Slider=100 * table["Slider"]).to_csv("own.csv", sep=";", decimal=",")
     line = "fit own.csv --model delta --column response=slider --one red --scale 100 --pooling none"
+    line += " --method map --no-autocorrelated"
     status, out, _ = command(f"{line} --by rate=block --save fit.safetensors")
     assert (status, out.count("[red]a"), out.count(r"\x1b[2Jb"), "\x1b" in out) == (0, 3, 3, False)
     assert json.loads(command(f"{line} --by rate=block --json")[1])["parameters"]["rate"][
         "[red]a"
     ].keys() == {"1", "2"}
-    assert command("run study.csv --load fit.safetensors --out beliefs.csv")[0] == 0
-    expected = bc.run(
-        bc.load("fit.safetensors").model, pd.read_csv("study.csv")["observation"][:20]
-    )
+    replay = "run own.csv --load fit.safetensors --one red --out beliefs.csv"
+    assert command(replay)[0] == 0
+    model = bc.load("fit.safetensors").model_for("[red]a", block="1")
+    expected = bc.run(model, pd.read_csv("study.csv")["observation"][:20])
     np.testing.assert_allclose(
         pd.read_csv("beliefs.csv")["belief"][:20], expected.belief.mean, 1e-5
     )

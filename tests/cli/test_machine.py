@@ -1,6 +1,7 @@
 """Interrupts, full disks, damaged caches, modes and sizes; and output that is faithful."""
 
 import errno
+import glob
 import json
 import os
 import subprocess
@@ -51,11 +52,13 @@ def test_compare_goes_on_from_its_own_fits_only(command, monkeypatch):
         2,
         "error: results: cannot be written: No space left on device",
     )
-    Path("results/estimates.csv").touch(0o600)
+    Path("results/.unfinished/notes").write_text("mine")
     status, second, _ = command(COMPARE)
     assert (status, fitted[3:], second.startswith(first)) == (0, ["Bayes"], True)
-    assert sorted(os.listdir("results")) == sorted(_report.files_of(["delta", "bayes"]))
-    assert Path("results/estimates.csv").stat().st_mode & 0o777 == 0o600
+    assert sorted(glob.glob("*", root_dir="results")) == sorted(
+        _report.files_of(["delta", "bayes"])
+    )
+    assert os.listdir("results/.unfinished") == ["notes"]
 
 
 @pytest.mark.parametrize(
@@ -68,6 +71,17 @@ def test_compare_goes_on_from_its_own_fits_only(command, monkeypatch):
         ("fit --points 1000000", "--points needs count=1e+06"),
         ("run --points 1000000 --out out", "--points needs"),
         ("compare --draws 1000000000 --out out", "--draws needs"),
+        ("fit --points 100000", "--points needs points=1e+05"),
+        ("compare --points 20000 --out new/out", "--points needs points="),
+        ("fit --starts 100000", "--starts needs starts="),
+        ("fit --save fit.nc", "name it fit.safetensors"),
+        ("run --out out.XLSX", "name it out.csv"),
+        ("run --out out.csv.gz", "name it out.csv"),
+        ("run --out out.csv --checkpoint mark.json", "name it mark.safetensors"),
+        ("compare --out report.html", "this output is a folder"),
+        ("fit --method mle --draws 50", "--draws means nothing"),
+        ("fit --method importance --warmup 50", "--warmup means nothing"),
+        ("compare --folds 3 --out out", "--folds means nothing"),
         ("fit --where block", "COLUMN=VALUE"),
         ("fit --by rate=block --by rate=subject", "two columns"),
     ],
@@ -101,23 +115,30 @@ def test_an_os_error_in_a_users_model_keeps_its_traceback(command, monkeypatch):
             command(f"{line} --model mine:model --out out")
 
 
-def test_a_damaged_compilation_is_replaced(tmp_path):
+def test_the_cache_is_bounded_and_a_damaged_compilation_is_replaced(tmp_path):
     program = """
 import pathlib, sys, jax
-from bayes_cortex.cli._machine import keep_compilations
-keep_compilations()
-jax.jit(lambda x: x + 1)(1)
-(entry,) = pathlib.Path(sys.argv[1]).glob("*-cache")
-entry.write_bytes(entry.read_bytes()[:20])
-jax.clear_caches()
-jax.jit(lambda x: x + 1)(1)
-print(entry.stat().st_size > 20)
+from bayes_cortex.cli import _machine, _warned
+folder, _machine._CACHE_BYTES = pathlib.Path(sys.argv[1]), 20_000
+_machine.keep_compilations()
+with _warned.gathering():
+    jax.jit(lambda x: x + 1)(1)
+    (entry,) = folder.glob("jit*-cache")
+    entry.write_bytes(entry.read_bytes()[:20])
+    jax.clear_caches()
+    jax.jit(lambda x: x + 1)(1)
+    print(entry.stat().st_size > 20)
+    for n in range(2, 20_000 // entry.stat().st_size + 4):
+        jax.jit(lambda x: x + n)(1)
+    print(not entry.exists(), sum(x.stat().st_size for x in folder.glob("jit*-cache")) <= 20_000)
 """
     env = {x: os.environ[x] for x in os.environ if not x.startswith("JAX_")}
     env["BAYES_CORTEX_CACHE"] = str(tmp_path)
+    (tmp_path / "notes.txt").write_text("mine")
     line = [sys.executable, "-c", program, str(tmp_path)]
     done = subprocess.run(line, env=env, capture_output=True, text=True, check=True)
-    assert (done.stdout, "cache" in done.stderr) == ("True\n", False)
+    assert (done.stdout, "cache" in done.stderr) == ("True\nTrue True\n", False)
+    assert (tmp_path / "notes.txt").exists()
 
 
 def test_run_writes_back_what_it_read(command):
@@ -139,11 +160,23 @@ def test_run_writes_back_what_it_read(command):
     ]
 
 
-@pytest.mark.parametrize("flag", ["--temperature 1", "--dates day-first", "--sheet a", "--scale 9"])
-def test_a_flag_without_effect_says_so(command, flag):
-    Path("in.csv").write_text("observation\n1\n")
-    status, _, err = command(f"run in.csv --model delta --out out.csv {flag}")
-    assert (status, f"{flag.split()[0]} has no effect" in err) == (0, True)
+@pytest.mark.parametrize(
+    ("header", "flag"),
+    [
+        ("observation", "--temperature 1"),
+        ("observation", "--dates day-first"),
+        ("observation", "--sheet a"),
+        ("observation", "--min-rt 1"),
+        ("observation", "--points 40 --task urn --validity 0.7"),
+        ("value", "--scale 9"),
+        ("value", "--dates day-first"),
+        ("value", "--task coin"),
+    ],
+)
+def test_a_flag_that_means_nothing_is_refused(command, header, flag):
+    Path("in.csv").write_text(f"{header}\n1\n")
+    status, _, err = command(f"run in.csv --model filter --out out.csv {flag}")
+    assert (status, flag.split()[0] in err, Path("out.csv").exists()) == (2, True, False)
 
 
 def test_json_is_strict_and_keeps_its_digits():

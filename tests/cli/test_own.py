@@ -34,13 +34,13 @@ def test_they_are_compared_saved_and_run(command):
     flags = "--model delta --method map --pooling complete --folds 2 --out results"
     assert command(f"compare study.csv {own} {flags}")[0] == 0
     assert Path("results/mine-model.nc").exists()
-    fit = json.loads(command(f"fit study.csv {own} --json --save fit")[1])
+    fit = json.loads(command(f"fit study.csv {own} --method map --json --save fit")[1])
     assert "your own 'Delta'" in command("run study.csv --load fit --out out.csv")[2]
     assert command(f"run study.csv --load fit {own} --out out.csv")[0] == 0
     assert pd.read_csv("out.csv")["log_likelihood"].sum() == pytest.approx(
         fit["log_likelihood"], 1e-4
     )
-    assert command("run study.csv --model mine:model --rate 1 --out out.csv")[0] == 0
+    assert command("run study.csv --model mine:model --set rate=1 --out out.csv")[0] == 0
     np.testing.assert_array_equal(*pd.read_csv("out.csv")[["belief", "observation"]].to_numpy().T)
 
 

@@ -12,7 +12,7 @@ from tests.cli.test_commands import command as command
 
 
 def test_a_bandit_is_fitted_compared_and_run_with_each_subjects_rate(command):
-    model = bc.Task("bandit").model("delta")
+    model = bc.Task("bandit").model("delta", start=0.5)
     options = {
         "subjects": 2,
         "blocks": 4,
@@ -24,9 +24,8 @@ def test_a_bandit_is_fitted_compared_and_run_with_each_subjects_rate(command):
         key=table.pop("choice").map({0: "left", 1: "right"}), pay=50 * table.pop("outcome")
     ).drop(columns=["choice", "outcome"], errors="ignore").to_csv("in.csv", index=False)
     line = "in.csv --task bandit --column choice=key --column outcome=pay"
-    report = json.loads(
-        command(f"fit {line} --model rescorla-wagner --pooling none --json --save fit")[1]
-    )
+    each = "--method map --pooling none"
+    report = json.loads(command(f"fit {line} --model rescorla-wagner {each} --json --save fit")[1])
     assert report["parameters"]["rate"] == pytest.approx({"s1": 0.15, "s2": 0.7}, abs=0.1)
     assert (report["task"]["arms"], report["trials"]) == (["left", "right"], 800)
     assert command(f"run {line} --load fit --response choice --out out.csv")[0] == 0
@@ -35,9 +34,7 @@ def test_a_bandit_is_fitted_compared_and_run_with_each_subjects_rate(command):
         report["parameters"]["rate"], 1e-3
     )
     assert rows["log_likelihood"].sum() == pytest.approx(report["log_likelihood"], 1e-4)
-    status, out, _ = command(
-        f"compare {line} --model delta --model bayes --method map --pooling none --out out"
-    )
+    status, out, _ = command(f"compare {line} --model delta --model bayes {each} --out out")
     assert (status, "(default)" in out, Path("out/beliefs.png").exists()) == (0, True, True)
 
 
@@ -99,19 +96,20 @@ def test_bad_input_gets_one_line(command, content, flags, message):
 
 def test_a_fit_is_not_run_without_its_noise_column_or_with_another_response(command):
     Path("in.csv").write_text("observation,response,sd,rt\n1,2,1,3\n7,5,2,4\n4,4.5,1,5\n")
-    line = "fit in.csv --task gaussian --noise sd --model delta --min-rt 1 --starts 1 --save fit"
-    assert "--min-rt has no effect" in command(line)[2]
+    line = "fit in.csv --task gaussian --noise sd --model delta --method map --save fit"
+    assert "--min-rt means nothing" in command(f"{line} --min-rt 1")[2]
+    assert command(f"{line} --starts 1")[0] == 0
     assert "pass --noise COLUMN" in command("run in.csv --load fit --out out.csv")[2]
     status, _, err = command("run in.csv --load fit --noise sd --response rt --out out.csv")
-    assert (status, "not the one that was fitted" in err) == (0, True)
+    assert (status, "must be the one that was fitted" in err) == (2, True)
 
 
 def test_recover_plans_a_study(command):
     line = (
         "recover --task coin --points 10 --model delta --model bayes --subjects 20 --fix sigma=0.05"
     )
-    report = json.loads(command(f"{line} --json --out plan")[1])
+    report = json.loads(command(f"{line} --no-autocorrelated --json --out plan")[1])
     assert [x["parameter"] for x in report["summary"]] == ["rate", "hazard"]
     assert min(x["correlation"] for x in report["summary"]) > 0.9
     assert report["confusion"]["delta"]["delta"] > 0.9
-    assert Path("plan/recovery.png").exists()
+    assert (report["warnings"], Path("plan/recovery.png").exists()) == ([], True)

@@ -101,9 +101,10 @@ def test_what_is_refused(files, options, message, tmp_path):
 def test_links_and_lists_are_not_passed_over_in_silence(tmp_path):
     study = written(tmp_path, {"study/a.json": RECORDS * 2, "more/b.csv": PLAIN}) / "study"
     (study / "more").symlink_to(tmp_path / "more")
-    with pytest.warns(bc.ReadWarning, match="a link to a folder|--column subject=list") as caught:
+    with pytest.warns(bc.ReadWarning, match=r"a link to a folder.*\(more\)"):
+        assert len(bc.read_trials(study, columns={"subject": "list"}).subjects) == 2
+    with warnings.catch_warnings(action="ignore"), pytest.raises(bc.InputError, match="=list"):
         bc.read_trials(study)
-    assert len(caught) == 2
     (study / "c.csv").symlink_to(tmp_path / "absent.csv")
     with warnings.catch_warnings(action="ignore"), pytest.raises(bc.InputError, match="not there"):
         bc.read_trials(study)

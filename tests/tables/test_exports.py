@@ -205,8 +205,9 @@ def test_what_is_not_settled_names_its_flag(tmp_path):
     with pytest.warns(bc.ReadWarning, match="--where 'phase!=Practice'"):
         bc.read_trials(one(tmp_path, "a.csv", text(phases)))
     same = folder(tmp_path, {}, change=lambda x: x.drop(columns="trial").assign(subject="001"))
-    with pytest.warns(bc.ReadWarning, match="--column subject=file"):
+    with pytest.raises(bc.InputError, match="--column subject=file"):
         bc.read_trials(same)
+    assert len(bc.read_trials(same, columns={"block": None}).subjects) == 1
     assert len(bc.read_trials(same, columns={"subject": "file"}).subjects) == 3
 
 

@@ -1,0 +1,38 @@
+"""Show each of a command's warnings once, and gather them for its report or its JSON."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import bayes_cortex as bc
+from bayes_cortex.cli._machine import forget_compilations
+from bayes_cortex.cli._terminal import say
+from bayes_cortex.study._warnings import CACHE_FAULT, public_text
+
+_SHOWN: dict[str, str | None] = {}
+
+
+@contextmanager
+def gathering() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", f".*{CACHE_FAULT}")
+        warnings.simplefilter("always", bc.ReadWarning)
+        warnings.simplefilter("always", bc.FitWarning)
+        warnings.showwarning = lambda message, *_, **__: warn(message)
+        try:
+            yield
+        finally:
+            _SHOWN.clear()
+
+
+def warn(warning: Warning | str) -> None:
+    text = str(warning)
+    if CACHE_FAULT in text:
+        forget_compilations()
+    elif text not in _SHOWN:
+        _SHOWN[text] = public_text(warning)
+        say(f"warning: {text}", error=True)
+
+
+def so_far() -> list[str]:
+    return list(dict.fromkeys(filter(None, _SHOWN.values())))
