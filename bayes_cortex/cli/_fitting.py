@@ -18,6 +18,7 @@ from bayes_cortex.cli._options import Answer, Fitting, Pooling, Setup, Source, V
 from bayes_cortex.cli._outputs import Results, claimed
 from bayes_cortex.cli._own import labelled, shown
 from bayes_cortex.cli._terminal import say
+from bayes_cortex.storage._files import require_writable
 from bayes_cortex.study._answers import column_of
 from bayes_cortex.study._origin import Origin, short_name
 from bayes_cortex.study._trials import scored
@@ -73,6 +74,7 @@ def compare(
     may_select = how.method in _WEIGHING and how.pooling != Pooling.COMPLETE and len(names) > 1
     files = _report.files_of(labelled(names), may_select)
     with results.claimed(files):
+        require_writable(out / _resume.FOLDER / "fit")
         own = _resume.own_files(*names, *answer.response or ())
         inputs = _reading.inputs(source, [out / x for x in files], *own)
         task = _build.load(source, setup, answer)

@@ -44,7 +44,7 @@ def inspect(source: Source, setup: Setup) -> None:
     for note in origin.notes:
         say(f"  - {note}")
     if unused:
-        say(f"Files that were not used: {in_brief(unused, 20)}")
+        say(f"Not used: {in_brief(unused, 20)}")
 
     if setup.task is None:
         other = ", or urn with its --validity" if name == "coin" else ""

@@ -1,5 +1,6 @@
 """Gather what the report shows, and write it."""
 
+import hashlib
 import math
 import warnings
 from collections.abc import Mapping
@@ -34,6 +35,7 @@ from bayes_cortex.study.rules._options import ReadWarning
 # A check fails if the data lie outside this share of the simulated studies.
 _LEVEL, _REPLICATES, _REPLICATED_ROWS = 0.95, 200, 4_000_000
 _ROUNDED = 0.1
+_CHECKSUM = "\n<!-- SHA-256 of the above: "
 _STATISTICS = {
     "mean": "Mean response",
     "sd": "Spread of responses (SD)",
@@ -72,7 +74,7 @@ class Work(NamedTuple):
 
 def report(
     fits: Fit | Mapping[str, Fit],
-    path: str | PathLike[str] = "report.html",
+    path: str | PathLike[str] | None = None,
     *,
     title: str | None = None,
     hold_out: Literal["block", "subject"] = "block",
@@ -85,13 +87,15 @@ def report(
 
     Args:
         fits: One fit, or several of the same trials by name.
-        path: The file to write.
+        path: The file to write. The default, "report.html", replaces only an unedited report.
         title: The default is the name of the data's file.
         hold_out: As in `compare`.
         seed: For the comparison and the predictive checks.
     """
     fits = {name_of(fits.model): fits} if isinstance(fits, Fit) else fits
-    require_writable(target := as_path(path))
+    require_writable(target := as_path("report.html" if path is None else path))
+    if path is None and target.exists() and not _is_unedited(target.read_bytes()):
+        raise checks.InputError(f"{target}: is your own, or was edited; name the file to write")
     require_format(target, ".html", ".htm")
     seed = checks.count("seed", seed, 0)
     checks.one_of("hold_out", hold_out, "block", "subject")
@@ -110,6 +114,14 @@ def report(
     with replacing(target) as scratch:
         scratch.write_bytes(text)
     return target
+
+
+def _with_checksum(text: bytes) -> bytes:
+    return text + f"{_CHECKSUM}{hashlib.sha256(text).hexdigest()} -->\n".encode()
+
+
+def _is_unedited(text: bytes) -> bool:
+    return text == _with_checksum(text.rpartition(_CHECKSUM.encode())[0])
 
 
 def _has_blocks(fits: Mapping[str, Fit]) -> bool:
@@ -134,7 +146,8 @@ def page(work: Work, title: str | None = None) -> bytes:
         lstrip_blocks=True,
     )
     environment.filters["number"] = _number
-    return environment.get_template("page.html").render(values).encode(errors="backslashreplace")
+    text = environment.get_template("page.html").render(values)
+    return _with_checksum(text.encode(errors="backslashreplace"))
 
 
 def _contents(work: Work) -> dict[str, Any]:

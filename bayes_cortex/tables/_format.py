@@ -23,7 +23,7 @@ class Format(Rules):
         dates: "day-first" or "month-first".
         data: The bytes of a member of an archive, which is never written out.
         member: The file's name within a study of several, after the study's own.
-        unused: Gathers the names of files that were passed over, which no result may hold.
+        unused: Gathers the names of what was passed over, which no result may hold.
     """
 
     encoding: str | None = None
@@ -47,7 +47,7 @@ class Format(Rules):
         return self.member or short_name(self.path)
 
     def warn(self, text: str, unused: str = "") -> None:
-        """`unused` names the file that is left out. Only the terminal shows that name."""
+        """`unused` names what is left out. Only the terminal shows that name."""
         self.notes.append(public := f"{self.name}: {text}")
         warning = ReadWarning(f"{public} ({unused})" if unused else public)
         vars(warning)["public"] = public

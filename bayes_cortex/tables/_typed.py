@@ -88,7 +88,7 @@ def _matlab(how: Format, data: bytes) -> pd.DataFrame:
             "save a MATLAB table with writetable"
         )
     if wider := [name for name, x in found.items() if np.ndim(x) > 1]:
-        how.warn(f"left out {wider}, which are not vectors")
+        how.warn("left out the variables that are not vectors", ", ".join(wider))
     return pd.DataFrame({name: x for name, x in found.items() if name in vectors or not np.ndim(x)})
 
 

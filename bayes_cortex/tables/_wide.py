@@ -59,7 +59,5 @@ def lengthened(how: Format, table: pd.DataFrame, key: str) -> pd.DataFrame:
     numbers = np.tile(np.array(rounds).astype(str), len(rest)).astype(object)
     long["round" if "trial" in map(folded, long) else "trial"] = numbers
     long.index = pd.Index([f"{line} (round {n})" for line in table.index for n in rounds])
-    how.notes.append(
-        f"{how.path.name}: made a row of each of {len(rounds)} rounds of {list(found)}"
-    )
+    how.notes.append(f"{how.path.name}: made a row of each of {len(rounds)} rounds")
     return long[(long[list(found)].fillna("") != "").any(axis=1)]

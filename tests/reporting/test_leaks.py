@@ -76,6 +76,10 @@ def test_a_report_from_python(study, monkeypatch):
     assert all(x in listed for x in (*WARNINGS, "A doubt about the ranking", *fit.warnings))
     with pytest.raises(bc.InputError, match=r"name it report\.html"):
         bc.report(fit, "report.pdf")
+    path = bc.report(fit)
+    path.write_bytes(path.read_bytes().replace(b"Methods", b"My methods"))
+    with pytest.raises(bc.InputError, match="was edited"):
+        bc.report(fit)
 
 
 @pytest.mark.parametrize(
