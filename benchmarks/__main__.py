@@ -16,6 +16,7 @@ BENCHMARKS = {
     "reference-fits": "papers.reference_fits",
     "humans": "papers.humans",
     "invariance": "invariance",
+    "defaults": "defaults",
     "recovery": "papers.recovery",
     "nuts": "speed.nuts",
     "importance": "speed.importance",

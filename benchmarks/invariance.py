@@ -35,7 +35,7 @@ def walk(seed: int, unit: float = 1.0) -> pd.DataFrame:
 def estimates(table: pd.DataFrame, method: str, unit: float = 1.0, start: float = 1.0) -> Any:
     """Estimates and standard errors in the original unit, and the warnings."""
     model = bc.filtering.Kalman([[1.0]], [[1.0]], [[start]], [[start]], cov=[[unit**2]])
-    fit = bc.fit(model, table, FREE, method=method, progress_bar=False)
+    fit = bc.fit(model, table, FREE, method=method, progress_bar=False, pooling="complete")
     values = fit.summary()[["estimate", "sd"]].to_numpy()
     return values / unit ** np.array([[2], [2], [1]]), fit
 

@@ -21,7 +21,7 @@ from bayes_cortex.fitting._priors import LOG_SD, REAL_SD
 from bayes_cortex.fitting._problem import Evaluation, Problem
 from bayes_cortex.fitting._space import RawNormal, Space
 
-_ROUNDS, _PROBES = 8, 80
+_ROUNDS, _REFINEMENTS, _PROBES = 8, 3, 80
 # A logarithm or logit is flat if nothing happens this far away; a real number, at float32's end.
 _FARTHEST = {False: 45.0, True: 1e18}
 
@@ -96,7 +96,12 @@ def _calibrated(problem: Problem, start: np.ndarray) -> tuple[Space, np.ndarray]
             before, value = value, values[0]
         if not before - value > 1:
             break
-    ends = sweep(value, True)[1]
+    for _ in range(_REFINEMENTS):  # A walk ends anywhere within 1 of the best; its ends do not.
+        value, ends = sweep(value, True)
+        middle = np.where(np.isfinite(ends), ends, raw[:, None]).mean(axis=1)
+        middle = np.where(np.isfinite(ends).all(axis=1), middle, raw)
+        if (lower := misfit(middle)) < value:
+            raw[:], value = middle, lower
 
     # At the edge of a range, the centre is where the likelihood begins to fall.
     found = np.isfinite(ends)

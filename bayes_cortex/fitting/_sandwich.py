@@ -52,9 +52,10 @@ def sandwich_of(problem: Problem, mode: Mode) -> Sandwich:
     covariance = np.linalg.inv(mode.precision[0] + unit)
     if problem.smooth:
         return _sandwich(problem, mode, np.linalg.cholesky(covariance))
-    first = _sandwich(problem, mode, _HARD_STEP * np.linalg.cholesky(covariance))
-    covariance = np.linalg.inv(np.linalg.inv(first.widened(covariance)) + _HARD_STEP**2 * unit)
-    return _sandwich(problem, mode, _HARD_STEP * np.linalg.cholesky(covariance))
+    for _ in range(2):  # The second pass spans the error that the first one found.
+        found = _sandwich(problem, mode, np.linalg.cholesky(covariance * _HARD_STEP**2))
+        covariance = found.widened(covariance * _HARD_STEP**2) / _HARD_STEP**2
+    return found
 
 
 def _derivatives(problem: Problem, mode: Mode, steps: Matrix) -> tuple[Points, Matrices]:

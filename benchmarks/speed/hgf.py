@@ -82,6 +82,7 @@ def measure(seed: int, runs: int = 3) -> Figures:
                 pooling="none",
                 starts=1,
                 progress_bar=False,
+                method="map",
             )
         times.append(time.process_time() - start)
     seconds = statistics.median(times[1:])

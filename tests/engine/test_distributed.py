@@ -71,7 +71,7 @@ def test_two_processes_give_one_processs_answer(trials, tmp_path):
     seen, model = trials.to_frame()["observation"].to_numpy().reshape(3, 20), bc.DeltaRule(0.5)
     np.testing.assert_allclose(first[0] + second[0], bc.run_batch(model, seen).log_evidence, 1e-5)
     assert first[1] == second[1]
-    alone = bc.fit(model, trials, pooling="none", starts=1)
+    alone = bc.fit(model, trials, pooling="none", starts=1, method="map")
     np.testing.assert_allclose(first[1], alone.parameters["rate"], rtol=1e-3)
 
 

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayes_cortex.FitWarning")
 MODEL = bc.DeltaRule(0.5)
 RATES = np.array([0.1, 0.2, 0.3, 0.45])
 SIGMA = 0.1
+REPORT = bc.GaussianReport(SIGMA)
 GRID = np.linspace(-6, 3, 600)  # Of the logit of the rate.
 
 
@@ -45,18 +46,28 @@ def group_posterior(trials):
 
 
 def test_maximum_likelihood_is_least_squares(trials):
-    fit = bc.fit(MODEL, trials, method="mle")
+    fit = bc.fit(MODEL, trials, response=REPORT, method="mle")
     best = optimize.minimize_scalar(lambda r: squares(trials, r).sum(), bounds=(0, 1))
     sigma = np.sqrt(best.fun / len(trials))
     assert fit.parameters == pytest.approx({"rate": best.x, "sigma": sigma}, rel=1e-3)
-    assert fit.summary().loc["sigma", "sd"] == pytest.approx(sigma / np.sqrt(2 * len(trials)), 0.01)
+    merged = trials.to_frame().assign(subject=1, block=np.arange(len(trials)) // 12)
+    error = bc.fit(MODEL, merged, response=REPORT, method="mle").summary().loc["sigma", "sd"]
+    assert error == pytest.approx(sigma / np.sqrt(2 * len(trials)), 0.01)
     assert (fit.model.rate, fit.response.sigma) == pytest.approx((best.x, sigma), rel=1e-3)
     assert fit.log_likelihood == pytest.approx(fit.to_frame()["log_likelihood"].sum(), rel=1e-5)
     assert "DeltaRule fitted by mle" in repr(fit)
 
 
 def test_map_without_pooling_uses_each_subjects_prior(trials):
-    fit = bc.fit(MODEL, trials, {"rate": dist.Beta(20, 20)}, fixed="sigma", pooling="none")
+    fit = bc.fit(
+        MODEL,
+        trials,
+        {"rate": dist.Beta(20, 20)},
+        response=REPORT,
+        fixed="sigma",
+        pooling="none",
+        method="map",
+    )
     rates = special.expit(GRID)
     logs = stats.beta.logpdf(rates, 20, 20) - squares(trials, rates) / (2 * SIGMA**2)
     np.testing.assert_allclose(fit.parameters["rate"], rates[logs.argmax(axis=1)], atol=0.003)
@@ -64,7 +75,7 @@ def test_map_without_pooling_uses_each_subjects_prior(trials):
 
 
 def test_partial_pooling_maximises_the_marginal_likelihood(trials):
-    fit = bc.fit(MODEL, trials, fixed="sigma", method="mle", pooling="partial")
+    fit = bc.fit(MODEL, trials, response=REPORT, fixed="sigma", method="mle", pooling="partial")
     mean, spread, logs = group_posterior(trials)
     assert special.logit(fit.parameters["rate_group"]) == pytest.approx(
         mean.flat[logs.argmax()], abs=0.05
@@ -74,7 +85,7 @@ def test_partial_pooling_maximises_the_marginal_likelihood(trials):
 
 
 def test_hierarchical_nuts_equals_quadrature(trials):
-    fit = bc.fit(MODEL, trials, fixed="sigma", method="nuts", pooling="partial")
+    fit = bc.fit(MODEL, trials, response=REPORT, fixed="sigma", method="nuts", pooling="partial")
     mean, spread, logs = group_posterior(trials)
     weights = special.softmax(logs + stats.logistic.logpdf(mean) + stats.halfnorm.logpdf(spread))
     table = fit.summary()
@@ -90,7 +101,7 @@ def test_hierarchical_nuts_equals_quadrature(trials):
 
 def test_a_second_fit_of_the_same_shape_does_not_compile(trials, compilations):
     other, second = bc.simulate(MODEL, trials, seed=1), bc.DeltaRule(0.2)
-    options = {"method": "nuts", "warmup": 30, "draws": 20}
+    options = {"method": "nuts", "pooling": "complete", "warmup": 30, "draws": 20}
     compilations.clear()
     first = bc.fit(MODEL, trials, {"rate": dist.Beta(1.0, 2.0)}, **options)
     assert compilations
@@ -105,7 +116,7 @@ def test_a_second_fit_of_the_same_shape_does_not_compile(trials, compilations):
 def test_two_subjects_of_five_trials_reach_arviz():
     trials = bc.simulate(MODEL, bc.tasks.coin(), subjects=2, trials=5)
     fit = bc.fit(MODEL, trials, method="nuts", pooling="partial", warmup=50, draws=50)
-    draw = {name: fit.draws[name][1, 7] for name in ("rate", "sigma")}
+    draw = {name: fit.draws[name][1, 7] for name in ("rate", "sigma", "rho")}
     total = float(bc.log_likelihood(MODEL, trials, parameters=draw).sum())
     for unit, count in (("trial", 10), ("block", 2)):
         data = fit.to_arviz(unit)
@@ -117,7 +128,7 @@ def test_any_leaf_can_be_freed():
     truth = bc.Bayes(bc.World([0.2, 0.8], [[0.7, 0.3], [0.3, 0.7]], values=[0, 1]), 0.2)
     trials = bc.simulate(truth, response=bc.GaussianReport(0.02), blocks=5, trials=20)
     free = {"world.prior": None, "hazard": dist.constraints.interval(0, 0.5)}
-    fit = bc.fit(bc.Bayes(bc.tasks.urn(0.7)), trials, free)
+    fit = bc.fit(bc.Bayes(bc.tasks.urn(0.7)), trials, free, method="map")
     np.testing.assert_allclose(fit.model.world.prior, [0.2, 0.8], atol=0.02)
     row = fit.summary().loc["world.prior[1]"]
     assert 0.75 < row["lower"] < row["estimate"] < row["upper"] < 0.85
@@ -137,8 +148,8 @@ def test_what_the_data_cannot_identify_is_finite_and_said():
 def test_correlated_errors_are_noticed_and_can_be_fitted():
     trials = bc.simulate(MODEL, bc.tasks.coin(), response=bc.GaussianReport(0.1, 0.7), trials=600)
     with pytest.warns(bc.FitWarning, match="errors are correlated"):
-        bc.fit(MODEL, trials)
-    fit = bc.fit(MODEL, trials, response=bc.GaussianReport(rho=0.0))
+        bc.fit(MODEL, trials, response=REPORT, method="map")
+    fit = bc.fit(MODEL, trials, method="map")
     assert fit.parameters == pytest.approx({"rate": 0.5, "sigma": 0.1, "rho": 0.7}, rel=0.15)
 
 
@@ -149,7 +160,7 @@ def test_correlated_errors_are_noticed_and_can_be_fitted():
         ({"free": {"rate": dist.Normal(0, 1)}}, "outside its range"),
         ({"free": {"rate": 0.3}}, "NumPyro distribution"),
         ({"free": {"rate": dist.Beta(np.ones(2), 1)}}, "has shape"),
-        ({"fixed": ["rate", "sigma"]}, "nothing is free"),
+        ({"fixed": ["rate", "sigma", "rho"]}, "nothing is free"),
         ({"method": "mcmc"}, "method is 'mcmc'"),
         ({"response": "choice"}, "row 0, column 'response'"),
         ({"starts": 0}, "starts is 0"),

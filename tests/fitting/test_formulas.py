@@ -54,7 +54,13 @@ def test_an_effect_within_subjects_is_paired(frame, tmp_path):
 
 def test_a_contrast_is_in_its_columns_unit(frame):
     first, second = (
-        bc.fit(MODEL, frame.assign(cue=frame["cue"] * unit), formula="rate ~ cue", starts=1)
+        bc.fit(
+            MODEL,
+            frame.assign(cue=frame["cue"] * unit),
+            formula="rate ~ cue",
+            starts=1,
+            method="map",
+        )
         for unit in (1, 1e4)
     )
     np.testing.assert_allclose(first.contrasts(), 1e4 * second.contrasts(), atol=2e-3)
@@ -75,4 +81,4 @@ def test_a_contrast_is_in_its_columns_unit(frame):
 )
 def test_a_bad_formula_is_refused(frame, formula, pooling, message):
     with pytest.raises(bc.InputError, match=message):
-        bc.fit(MODEL, frame, formula=formula, pooling=pooling)
+        bc.fit(MODEL, frame, formula=formula, pooling=pooling, method="map")

@@ -13,7 +13,7 @@ from bayes_cortex.fitting.importance._clouds import Cloud
 from bayes_cortex.fitting.importance._pooled import Normals, Subject
 from bayes_cortex.fitting.importance._proposals import Normal, Student
 from bayes_cortex.fitting.importance._weights import pareto_k
-from tests.fitting.test_fit import GRID, MODEL, SIGMA, squares
+from tests.fitting.test_fit import GRID, MODEL, REPORT, SIGMA, squares
 from tests.fitting.test_fit import trials as trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_cortex.FitWarning")
@@ -46,7 +46,15 @@ def exact(logs, pooling):
 
 
 def fitted(trials, pooling, **options):
-    return bc.fit(MODEL, trials, fixed="sigma", method="importance", pooling=pooling, **options)
+    return bc.fit(
+        MODEL,
+        trials,
+        response=REPORT,
+        fixed="sigma",
+        method="importance",
+        pooling=pooling,
+        **options,
+    )
 
 
 @pytest.mark.parametrize("pooling", ["complete", "none", "partial"])
@@ -106,7 +114,7 @@ def test_it_is_a_fit_like_any_other(trials, tmp_path):
         bc.load(tmp_path / "fit").log_evidence.subjects, fit.log_evidence.subjects
     )
     with pytest.raises(bc.InputError, match="the evidence needs method='importance'"):
-        _ = bc.fit(MODEL, trials, fixed="sigma").log_evidence
+        _ = bc.fit(MODEL, trials, response=REPORT, fixed="sigma", method="map").log_evidence
 
 
 class Mean(bc.Updater):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import bayes_cortex as bc
 from benchmarks.invariance import estimates, gap, walk
-from tests.fitting.test_fit import MODEL
+from tests.fitting.test_fit import MODEL, REPORT
 from tests.fitting.test_fit import trials as trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_cortex.FitWarning")
@@ -47,7 +47,7 @@ def test_a_filter_in_any_unit_from_any_start(method, unit, start):
 @pytest.mark.parametrize("method", ["mle", "search", "svi", "nuts"])
 def test_every_method_finds_a_users_level_in_any_unit(method):
     for unit in (1e-4, 1e4):
-        table = walk(0, unit)
+        table = walk(0, unit).assign(subject=1)
         options = {"chains": 1, "warmup": 100, "draws": 400, "steps": 300}
         row = bc.fit(Level(0.0, 1.0), table, method=method, **options).summary().loc["level"]
         seen = table["observation"]
@@ -57,7 +57,8 @@ def test_every_method_finds_a_users_level_in_any_unit(method):
 
 def test_the_spread_of_a_real_number_is_in_the_datas_unit():
     small, large = (
-        bc.fit(Level(0.0, 1.0), walk(0, unit), pooling="partial").parameters for unit in (1e-3, 1e3)
+        bc.fit(Level(0.0, 1.0), walk(0, unit), pooling="partial", method="map").parameters
+        for unit in (1e-3, 1e3)
     )
     for name in ("level_group", "level_spread", "sd_group"):
         assert large[name] == pytest.approx(1e6 * small[name], rel=0.02)
@@ -66,7 +67,7 @@ def test_the_spread_of_a_real_number_is_in_the_datas_unit():
 
 @pytest.mark.parametrize("sigma", [1e-7, 1e7])
 def test_a_start_on_a_plateau_is_left(trials, sigma):
-    usual = bc.fit(MODEL, trials, method="mle")
+    usual = bc.fit(MODEL, trials, response=REPORT, method="mle")
     far = bc.fit(
         bc.DeltaRule(1e-5), trials, response=bc.GaussianReport(sigma), method="mle", starts=1
     )
@@ -79,10 +80,10 @@ def test_a_start_on_a_plateau_is_left(trials, sigma):
     names=st.lists(st.text("aZé_7", min_size=1), min_size=4, max_size=4, unique=True),
 )
 def test_order_labels_and_saving_change_nothing(trials, seed, names, tmp_path):
-    usual = bc.fit(MODEL, trials, fixed="sigma", pooling="none")
+    usual = bc.fit(MODEL, trials, response=REPORT, fixed="sigma", pooling="none", method="map")
     labels = dict(zip(trials.subjects, names, strict=True))
     table = trials.to_frame().replace({"subject": labels}).sample(frac=1, random_state=seed)
-    fit = bc.fit(MODEL, table, fixed="sigma", pooling="none")
+    fit = bc.fit(MODEL, table, response=REPORT, fixed="sigma", pooling="none", method="map")
     found = pd.Series(fit.parameters["rate"], fit.trials.subjects)
     np.testing.assert_allclose(found[names], usual.parameters["rate"], rtol=1e-3)
     terms = bc.log_likelihood(MODEL, table, parameters={"rate": found[::-1]})
@@ -102,7 +103,7 @@ def test_a_long_block_runs_apart_from_short_ones():
     random, lengths = np.random.default_rng(0), [5] * 60 + [500] + [7] * 3
     seen = [random.integers(2, size=n) for n in lengths]
     study = bc.Trials.from_sequences(seen, [random.random(n) for n in lengths])
-    fit = bc.fit(MODEL, study, method="mle", starts=1)
+    fit = bc.fit(MODEL, study, response=REPORT, method="mle", starts=1)
     assert fit._problem.study.lengths == (7, 500)
     means = bc.run_batch(fit.model, seen)
     expected = np.asarray(means.belief.mean)[np.asarray(means.mask)]

@@ -12,7 +12,7 @@ import bayes_cortex as bc
 from bayes_cortex.fitting._modes import find_mode
 from bayes_cortex.fitting._population import population_of
 from bayes_cortex.fitting._space import Space
-from tests.fitting.test_fit import GRID, MODEL, SIGMA, group_posterior, squares
+from tests.fitting.test_fit import GRID, MODEL, REPORT, SIGMA, group_posterior, squares
 from tests.fitting.test_fit import trials as trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_cortex.FitWarning")
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayes_cortex.FitWarning")
     [({"method": "laplace"}, 0.5), ({"method": "svi", "batch_size": 2, "steps": 600}, 0.3)],
 )
 def test_approximations_are_close_to_quadrature(trials, options, tolerance):
-    fit = bc.fit(MODEL, trials, fixed="sigma", pooling="partial", **options)
+    fit = bc.fit(MODEL, trials, response=REPORT, fixed="sigma", pooling="partial", **options)
     mean, spread, logs = group_posterior(trials)
     weights = special.softmax(logs + stats.logistic.logpdf(mean) + stats.halfnorm.logpdf(spread))
     for name, values in (("rate_group", special.expit(mean)), ("rate_spread", spread)):
@@ -35,7 +35,15 @@ def test_approximations_are_close_to_quadrature(trials, options, tolerance):
 
 
 def test_mini_batches_weigh_the_likelihood_as_the_whole_does(trials):
-    fit = bc.fit(MODEL, trials, fixed="sigma", method="svi", batch_size=2)
+    fit = bc.fit(
+        MODEL,
+        trials,
+        response=REPORT,
+        fixed="sigma",
+        method="svi",
+        batch_size=2,
+        pooling="complete",
+    )
     logs = -squares(trials, special.expit(GRID)).sum(axis=0) / (2 * SIGMA**2)
     weights, rates = special.softmax(logs + stats.logistic.logpdf(GRID)), special.expit(GRID)
     sd = np.sqrt(weights @ (rates - weights @ rates) ** 2)
@@ -76,29 +84,46 @@ def test_a_parameter_by_condition_or_group(trials):
         parameters={"rate": [0.1, 0.6]},
         by={"rate": "pace"},
     )
-    fit = bc.fit(MODEL, study, by={"rate": "pace"})
+    fit = bc.fit(MODEL, study, response=REPORT, by={"rate": "pace"}, method="map")
     assert fit.summary()["estimate"].to_dict() == pytest.approx(
         {"rate[slow]": 0.1, "rate[fast]": 0.6, "sigma": 0.01}, rel=0.15
     )
     assert fit.model_for(pace="fast").rate == pytest.approx(0.6, abs=0.01)
     assert fit.to_arviz().posterior["rate"].sel(pace="slow").item() == pytest.approx(0.1, abs=0.01)
-    groups = bc.fit(MODEL, table, by={"rate": "arm"}, fixed="sigma", pooling="partial").summary()
+    groups = bc.fit(
+        MODEL,
+        table,
+        by={"rate": "arm"},
+        response=REPORT,
+        fixed="sigma",
+        pooling="partial",
+        method="map",
+    ).summary()
     assert groups.loc["rate[drug]", "subject"].tolist() == ["s3", "s4"]
     assert (
         groups.loc["rate_group[drug]", "estimate"]
         > 2 * groups.loc["rate_group[placebo]", "estimate"]
     )
     with pytest.raises(bc.InputError, match=r"row 1, column 'trial'.*changes within a block"):
-        bc.fit(MODEL, table, by={"rate": "trial"})
+        bc.fit(MODEL, table, by={"rate": "trial"}, method="map")
 
 
 @pytest.mark.parametrize("chains", [2, 3])
 def test_devices_share_the_blocks_or_the_chains(trials, chains):
     some = trials.to_frame()[:-24]
     fit = bc.fit(
-        MODEL, some, fixed="sigma", method="nuts", chains=chains, warmup=75, draws=200, devices=3
+        MODEL,
+        some,
+        response=REPORT,
+        fixed="sigma",
+        method="nuts",
+        chains=chains,
+        warmup=75,
+        draws=200,
+        devices=3,
+        pooling="complete",
     )
-    alone = bc.fit(MODEL, some, fixed="sigma")
+    alone = bc.fit(MODEL, some, response=REPORT, fixed="sigma", method="map")
     np.testing.assert_allclose(fit._mode.points, alone._mode.points, atol=0.01)
     row, expected = fit.summary().loc["rate"], alone.summary().loc["rate"]
     assert row["estimate"] == pytest.approx(expected["estimate"], abs=0.3 * expected["sd"])
@@ -141,10 +166,12 @@ def test_sequences_of_any_kind_become_trials():
 
 
 def test_predictive_checks_pass_the_truth_and_catch_a_misfit(trials):
-    fit = bc.fit(MODEL, trials, fixed="sigma", pooling="none")
+    fit = bc.fit(MODEL, trials, response=REPORT, fixed="sigma", pooling="none", method="map")
     assert bc.posterior_predictive(fit).summary()["p"].between(0.02, 0.98).all()
     rounded = trials.to_frame().round({"response": 1})
-    check = bc.posterior_predictive(bc.fit(MODEL, rounded, fixed="sigma", pooling="none"))
+    check = bc.posterior_predictive(
+        bc.fit(MODEL, rounded, response=REPORT, fixed="sigma", pooling="none", method="map")
+    )
     assert check.summary().loc["repeats", "p"] == 0
     table = check.to_frame()
     assert table["response"].between(table["lower"], table["upper"]).mean() == pytest.approx(
@@ -161,7 +188,9 @@ def test_predictive_checks_pass_the_truth_and_catch_a_misfit(trials):
 def test_recovery_and_confusion():
     models = {"delta": MODEL, "twin": bc.DeltaRule(0.5), "biased": bc.DeltaRule(0.5, 0.05)}
     free = {name: {"rate": dist.Beta(2, 8)} for name in models}
-    found = bc.recover(models, bc.tasks.coin(), free, fixed="sigma", studies=60, trials=20)
+    found = bc.recover(
+        models, bc.tasks.coin(), free, response=REPORT, fixed="sigma", studies=60, trials=20
+    )
     assert (found.summary()["correlation"] > 0.9).all()
     assert found.summary()["coverage"].mean() == pytest.approx(0.9, abs=0.06)
     np.testing.assert_allclose(
@@ -173,7 +202,10 @@ def test_recovery_and_confusion():
 
 
 def test_comparison_by_subject_adds_up(trials):
-    fits = {x: bc.fit(bc.DeltaRule(0.5, x), trials, fixed="sigma") for x in (0.5, 0.9)}
+    fits = {
+        x: bc.fit(bc.DeltaRule(0.5, x), trials, response=REPORT, fixed="sigma", method="map")
+        for x in (0.5, 0.9)
+    }
     table, total = bc.compare(fits, by="subject"), bc.compare(fits)["elpd"]
     assert table.index.tolist() == trials.subjects
     np.testing.assert_allclose(table[total.index].sum(), total)
@@ -185,7 +217,9 @@ def test_the_search_leaves_the_range_of_a_wrong_prior():
         bc.DeltaRule(0.6), bc.tasks.coin(), response=bc.GaussianReport(0.05), blocks=5, trials=200
     )
     found, expected = (
-        bc.fit(bc.DeltaRule(0.05), study, {"rate": dist.Beta(2, 30)}, method=method).summary()
+        bc.fit(
+            bc.DeltaRule(0.05), study, {"rate": dist.Beta(2, 30)}, method=method, pooling="complete"
+        ).summary()
         for method in ("search", "map")
     )
     assert (abs(found["estimate"] - expected["estimate"]) < expected["sd"]).all()
@@ -197,7 +231,7 @@ def test_levels_that_a_subject_never_met_do_not_count(trials):
     table["arm"] = np.where(table["subject"] == trials.subjects[0], "drug", "placebo")
     options = {"response": bc.GaussianReport(0.01), "by": {"rate": "arm"}}
     study = bc.simulate(MODEL, table, parameters={"rate": [0.8, 0.1]}, **options)
-    fit, first = bc.fit(MODEL, study, pooling="none", **options), trials.subjects[0]
+    fit, first = bc.fit(MODEL, study, method="map", pooling="none", **options), trials.subjects[0]
     found = [
         fit.model_for(arm="drug").rate,
         fit.model_for(first).rate,

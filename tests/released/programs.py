@@ -137,10 +137,10 @@ def fits():
     model, trials = bc.DeltaRule(0.5), bc.Trials.from_frame(study())
     made = {
         "mle": bc.fit(model, trials, method="mle"),
-        "map": bc.fit(model, trials, {"rate": dist.Beta(2, 8)}),
-        "by": bc.fit(model, trials, by={"rate": "pace"}),
+        "map": bc.fit(model, trials, {"rate": dist.Beta(2, 8)}, method="map"),
+        "by": bc.fit(model, trials, by={"rate": "pace"}, method="map"),
     }
-    partial = bc.fit(model, trials, fixed="sigma", pooling="partial")
+    partial = bc.fit(model, trials, fixed="sigma", pooling="partial", method="map")
     found = {name: fit.summary().to_numpy() for name, fit in made.items()}
     return found | {
         "partial": [partial.parameters["rate_group"], *partial.parameters["rate"]],

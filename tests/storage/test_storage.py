@@ -67,7 +67,7 @@ def test_users_code_comes_from_a_template_and_numbers_from_the_file(tmp_path):
         again(tmp_path, CASES["generalized-filter"].build(0.3))
     response = bc.GaussianReport(read=lambda output: output.belief.mean)
     table = pd.DataFrame({"observation": [1.0, 0.2, 0.5], "response": [0.5, 0.4, 0.6]})
-    fit = bc.fit(RunningMean(0.7), table, response=response, starts=1)
+    fit = bc.fit(RunningMean(0.7), table, response=response, starts=1, method="map")
     assert again(tmp_path, fit, like=(RunningMean(1.0), response)).parameters == fit.parameters
 
 

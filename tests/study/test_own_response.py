@@ -10,12 +10,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayes_cortex.FitWarning")
 def test_it_is_simulated_fitted_pooled_checked_compared_and_saved(tmp_path):
     model, size = bc.DeltaRule(0.3), {"subjects": 4, "blocks": 3, "trials": 200, "hazard": 0.1}
     trials = bc.simulate(model, bc.tasks.coin(), response=StudentReport(0.05, 3), **size)
-    fit = bc.fit(bc.DeltaRule(0.1), trials, response=StudentReport())
+    fit = bc.fit(bc.DeltaRule(0.1), trials, response=StudentReport(), method="map")
     assert fit.parameters == pytest.approx({"rate": 0.3, "sigma": 0.05, "df": 3}, rel=0.12)
-    pooled = bc.fit(model, trials, response=StudentReport(), pooling="partial")
+    pooled = bc.fit(model, trials, response=StudentReport(), pooling="partial", method="map")
     assert pooled.parameters["df_group"] == pytest.approx(3, rel=0.2)
     assert 0.01 < bc.posterior_predictive(fit, draws=50).summary().loc["change", "p"] < 0.99
-    normal = bc.fit(model, trials)
+    normal = bc.fit(model, trials, method="map")
     assert bc.compare({"normal": normal, "own": fit}, folds=2).index[0] == "own"
     np.testing.assert_allclose(*(x.to_frame()["predicted"] for x in (fit, normal)), atol=0.1)
 
@@ -32,4 +32,4 @@ def test_a_density_of_the_wrong_shape_is_refused():
 
     trials = bc.Trials.from_sequences([[1, 0]], [[0.6, 0.4]])
     with pytest.raises(bc.InputError, match=r"Summed.log_prob has shape \(\)"):
-        bc.fit(bc.DeltaRule(0.3), trials, response=Summed())
+        bc.fit(bc.DeltaRule(0.3), trials, response=Summed(), method="map")

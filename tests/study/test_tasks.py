@@ -95,7 +95,7 @@ def test_a_bandit_with_times_is_simulated_recovered_and_checked():
     )
     assert trials.to_frame()["outcome"].mean() > 0.6
     start = bc.JointResponse(bc.SoftmaxChoice(stickiness=0.0), bc.ReactionTime())
-    fit = bc.fit(model, trials, response=start, starts=1)
+    fit = bc.fit(model, trials, response=start, starts=1, method="map")
     truth = {
         "rate": 0.4,
         "beta": 5,
@@ -124,7 +124,9 @@ def test_regressors_are_each_subjects_own():
     options = {"response": bc.GaussianReport(0.1), "parameters": {"rate": rates}}
     trials = bc.simulate(task.model("delta"), task, subjects=2, trials=30, hazard=0.1, **options)
     frame = trials.to_frame().assign(belief="mine").sample(frac=1, random_state=0)
-    rows = bc.fit(task.model("delta"), bc.Task("gaussian", frame).trials, pooling="none").to_frame()
+    rows = bc.fit(
+        task.model("delta"), bc.Task("gaussian", frame).trials, pooling="none", method="map"
+    ).to_frame()
     assert rows.index.equals(frame.index)
     assert (rows["belief"] == "mine").all()
     np.testing.assert_allclose(
@@ -207,20 +209,20 @@ def test_times_in_milliseconds_find_the_leak_from_one_start():
     task = bc.Task("symbols", pd.DataFrame({"observation": seen}))
     response = bc.ReactionTime(6.0, 0.15, 0.05)
     trials = bc.simulate(task.model("counts", leak=0.05), task.trials, response=response)
-    fit = bc.fit(task.model("counts"), trials, starts=1)
+    fit = bc.fit(task.model("counts"), trials, starts=1, method="map")
     assert fit.parameters["leak"] == pytest.approx(0.05, abs=0.02)
 
 
 def test_a_model_that_explains_nothing_is_fitted_at_chance():
     seen = np.cumsum(np.random.default_rng(0).random(300) < 0.8) % 3
     task = bc.Task("symbols", pd.DataFrame({"observation": seen, "response": (seen + 1) % 3}))
-    fit = bc.fit(task.model("delta"), task, starts=1)
+    fit = bc.fit(task.model("delta"), task, starts=1, method="map")
     assert fit.log_likelihood == pytest.approx(-300 * np.log(3), abs=2)
 
 
 def test_figures_of_three_arms_show_the_choices_alone():
     task = bc.Task("bandit", table("bandit").assign(rt=np.linspace(400, 600, 20)))
-    fit = bc.fit(task.model("delta"), task, response="choice+rt", starts=1)
+    fit = bc.fit(task.model("delta"), task, response="choice+rt", starts=1, method="map")
     alone = bc.log_likelihood(fit.model, task, response=fit.response._parts[0])
     line = bc.plot.responses(fit).lines[-1]
     np.testing.assert_allclose(line.get_ydata(), np.exp(alone[:12]), 1e-4)
@@ -232,7 +234,7 @@ def test_figures_of_three_arms_show_the_choices_alone():
 
 def test_contrasts_of_pooled_subjects_are_doubted():
     task = bc.Task("gaussian", table("gaussian").assign(subject=[*"ab"] * 10))
-    fit = bc.fit(task.model("delta"), task, formula="rate ~ subject", starts=1)
+    fit = bc.fit(task.model("delta"), task, formula="rate ~ subject", starts=1, method="map")
     assert any("contrasts' intervals are too narrow" in x for x in fit.warnings)
 
 
@@ -259,7 +261,9 @@ def test_fits_that_score_different_times_are_not_ranked():
     table = {"choice": [0, 1] * 10, "outcome": random.normal(size=20), "rt": 1 + random.random(20)}
     task = bc.Task("bandit", pd.DataFrame(table).assign(block=np.repeat([0, 1], 10)))
     fits = {
-        name: bc.fit(task.model("delta"), task, free=[], response=bc.ReactionTime(read=read))
+        name: bc.fit(
+            task.model("delta"), task, free=[], response=bc.ReactionTime(read=read), method="map"
+        )
         for name, read in {"surprise": "surprise", "value": lambda x: x.belief.mean[0]}.items()
     }
     with pytest.raises(bc.InputError, match="score different responses"):

@@ -36,7 +36,7 @@ from bayes_cortex.fitting.importance._scouts import find_modes
 _AIM, _GROUP_AIM = 450, 700
 _USUAL_ROUNDS, _GROUP_PASSES = 24, 4
 # How many groups stand for a subject's prior, and how many are drawn with their subjects.
-_PREDICTORS, _JOINT = 64, 1024
+_PREDICTORS, _JOINT = 64, 800
 _GRID = np.sinh(np.linspace(-8, 8, 201))
 
 
