@@ -33,7 +33,9 @@ from bayes_cortex.study._formulas import Formulas
 from bayes_cortex.study._lay_out import study_of
 from bayes_cortex.study._study import first_output
 from bayes_cortex.study._trials import scored
+from bayes_cortex.study._warnings import noted
 from bayes_cortex.study.responses._response import Response
+from bayes_cortex.study.rules._options import ReadWarning
 
 _WITHOUT_SLOPES = ("search", "importance", "auto")
 _POINT_ESTIMATES = ("mle", "map", "search")
@@ -122,7 +124,9 @@ def fit(
     if pooling is None:
         several = len(trials.subjects) > 1
         pooling = "partial" if several and method not in _POINT_ESTIMATES else "complete"
-    study = study_of(model, trials, response, by, formula)
+    with noted(ReadWarning) as raised:
+        study = study_of(model, trials, response, by, formula)
+    trials = trials._warned(raised)
     if pooling == "none":
         require_within(study, trials.subjects)
     if not np.any(study.answered):

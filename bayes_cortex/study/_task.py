@@ -20,7 +20,9 @@ from bayes_cortex.study._distributed import is_distributed, joined_parts
 from bayes_cortex.study._list import RESPONSES, TASKS
 from bayes_cortex.study._tasks import Prepared
 from bayes_cortex.study._trials import Trials, as_trials
+from bayes_cortex.study._warnings import noted
 from bayes_cortex.study.responses._response import Response
+from bayes_cortex.study.rules._options import ReadWarning
 
 _OPTIONS = Brief._fields[Brief._fields.index("model") + 1 :]
 
@@ -59,11 +61,14 @@ class Task:
         whole, rows = trials, slice(None)
         if trials is not None and kind is not None and is_distributed():
             whole, rows = joined_parts(trials)
-        self._prepared = TASKS.load(name)(whole, **own) if name else Prepared(whole, Brief(), {})
+        with noted(ReadWarning) as raised:
+            self._prepared = (
+                TASKS.load(name)(whole, **own) if name else Prepared(whole, Brief(), {})
+            )
         if trials is not None:
             evidence = jax.tree.map(lambda x: x[rows], self.trials._evidence)
             trials = self._scaled(dataclasses.replace(trials, _evidence=evidence))
-            self._prepared = self._prepared._replace(trials=trials)
+            self._prepared = self._prepared._replace(trials=trials._warned(raised))
 
     def _scaled(self, trials: Trials) -> Trials:
         brief = self._prepared.brief

@@ -25,8 +25,9 @@ from bayes_cortex.core._types import Numbers, Tree
 from bayes_cortex.engine._ragged import stacked
 from bayes_cortex.models.adapters._brief import Scale
 from bayes_cortex.study import _arrays
+from bayes_cortex.study._warnings import noted, with_warnings
 from bayes_cortex.study.responses._evidence import OwnEvidence
-from bayes_cortex.study.rules._options import KEYS, Rules
+from bayes_cortex.study.rules._options import KEYS, ReadWarning, Rules
 from bayes_cortex.study.rules._text import distinct, text_of, without_zeros
 from bayes_cortex.study.rules._tidy import tidy
 from bayes_cortex.study.rules._values import narrowed
@@ -80,7 +81,9 @@ class Trials:
         how = Rules(
             source, task, columns or {}, decimal, one, scale, duplicates, missing, where or {}
         )
-        return cls._whole(tidy(how, frame).table, source, how.kind)
+        with noted(ReadWarning) as raised:
+            table = tidy(how, frame).table
+        return cls._whole(table, source, how.kind)._warned(raised)
 
     @classmethod
     def _of(cls, frame: pd.DataFrame, source: str = "trials", kind: str | None = None) -> Trials:
@@ -114,6 +117,12 @@ class Trials:
         """The same trials and evidence, with these columns' values."""
         made = Trials._of(self._frame.assign(**columns), self._source, self._kind)
         return replace(self, _frame=made._frame)
+
+    def _warned(self, texts: list[str]) -> Trials:
+        """The same trials, with more warnings for a report to list."""
+        if not texts:
+            return self
+        return replace(self, _frame=with_warnings(self._frame, self._source, texts))
 
     def _only(self, columns: Iterable[str]) -> Trials:
         """With the keys, what models see, these columns, and no other text."""
@@ -343,7 +352,9 @@ def as_trials(trials: Any, judge_responses: bool = True) -> Trials:
     if not isinstance(trials, pd.DataFrame):
         return Trials.from_sequences(trials)
     try:
-        return Trials._of(tidy(Rules("trials", judge_responses=judge_responses), trials).table)
+        with noted(ReadWarning) as raised:
+            table = tidy(Rules("trials", judge_responses=judge_responses), trials).table
+        return Trials._of(table)._warned(raised)
     except InputError as error:
         hint = "; bc.Trials.from_frame takes these options" * ("in Python" in str(error))
         raise InputError(f"{error}{hint}") from None

@@ -166,6 +166,8 @@ def test_run_writes_back_what_it_read(command):
         ("observation", "--temperature 1"),
         ("observation", "--dates day-first"),
         ("observation", "--sheet a"),
+        ("observation", "--scale 9"),
+        ("observation", "--duplicates first"),
         ("observation", "--min-rt 1"),
         ("observation", "--points 40 --task urn --validity 0.7"),
         ("value", "--scale 9"),

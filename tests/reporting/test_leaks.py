@@ -82,6 +82,15 @@ def test_a_report_from_python(study, monkeypatch):
         bc.report(fit)
 
 
+def test_a_report_has_the_warnings_of_a_frame_and_of_its_task(tmp_path):
+    table = pd.DataFrame({"participant": list("aabb"), "observation": [0, 90, 30, 60]})
+    with warnings.catch_warnings(action="ignore"):
+        task = bc.Task("gaussian", table.assign(response=[5, 70, 40, 55]), noise=1, points=10)
+        fit = bc.fit(task.model("delta"), task, method="mle", starts=1)
+    page = bc.report(fit, tmp_path / "report.html").read_text().partition('id="warnings"')[2]
+    assert ("participant" in page, "too coarse" in page) == (True, True)
+
+
 @pytest.mark.parametrize(
     ("path", "shown"),
     [

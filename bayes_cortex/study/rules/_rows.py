@@ -215,7 +215,7 @@ def without_repeats(how: Rules, table: pd.DataFrame, written: Any) -> pd.DataFra
     """`written` holds the trials' own cells, by the same index."""
     if "trial" not in table:
         if how.duplicates:
-            how.warn("--duplicates has no effect, as there is no column 'trial'")
+            raise how.error("no column 'trial' shows repeats; name one, or drop --duplicates")
         return table
     blocks = groups_of(table, ["subject", "block"])
     pairs = pd.DataFrame({"block": blocks, "trial": table["trial"].to_numpy()})

@@ -1,6 +1,6 @@
 """Apply every rule, in order."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -75,7 +75,7 @@ def tidy(how: Rules, frame: pd.DataFrame, delimiter: str | None = None) -> Tidy:
     table = _judged(how, table, cells)
     for word in (x.rpartition("=")[2] for x in how.one):
         if not any(_values.holding(cells[name], [word]).any() for name in recoded):
-            how.warn(f"--one has no effect, as no column of two values has {word!r}")
+            raise how.error(f"no column of two values has {word!r}; drop --one")
 
     for name in (x for x in ("trial", *how.measures) if x in table and x not in how.labelled):
         table[name] = _values.narrowed(table[name])
@@ -151,14 +151,13 @@ def _judged(how: Rules, table: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFram
         _rows.doubt_last_row(how, seen)
     if done is None:
         if how.scale not in (None, 1):
-            how.warn("--scale has no effect, as there is no column 'response'")
+            raise how.error("there is no column 'response'; drop --scale")
         return table.copy()
     if how.labelled:
         _codes.doubt_labels(how, done, seen)
         return table.copy()
     if how.scale not in (None, 1) and done.dropna().isin((0, 1)).all() and how.one:
-        how.warn("--scale has no effect, as the responses are choices")
-        how = replace(how, scale=None)
+        raise how.error("the responses are choices; drop --scale")
     units: Any = 1
     if how.scale not in (None, 1):
         percent = each(lambda x: text_of(x).endswith("%"), cells["response"], bool)
