@@ -133,9 +133,8 @@ def print_comparison(
             say(f"{name}: {row.name} = {row['estimate']:.3g} ({interval})")
     if len(table) > 1:
         found = Verdict.of(table)
-        verdict = "cannot be told from" if found.second in found.tied else "predicts better than"
-        lead = f"ahead by {found.gap:.1f}, standard error {found.error:.1f}"
-        say(f"\n{found.best} {verdict} {found.second}: {lead}.")
+        lead = f"by {found.gap:.1f}, with a standard error of {found.error:.1f}"
+        say(f"\n{found.best} leads {found.second} {lead}. {found.sentence}")
     if selection is not None:
         say(f"\nIf people differ in the model that they follow\n\n{selection}")
     for name, fit in fits.items():

@@ -153,7 +153,7 @@ def fit(
     method, reason = found.choice or (method, "")
     problem = dataclasses.replace(problem, smooth=method not in _WITHOUT_SLOPES)
     shared = found.draws is None and pooling == "complete" and len(trials.subjects) > 1
-    sandwich = sandwich_of(problem, found.mode) if shared else None
+    sandwich = sandwich_of(problem, found.mode, checks.as_generator(seed)) if shared else None
     how = how._replace(method=method)
     result = Fit(trials, how, problem, points, found.mode, found.draws, reason, sandwich)
     _require_allowed(result)

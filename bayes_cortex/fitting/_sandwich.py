@@ -2,7 +2,7 @@
 
 This is the cluster-robust covariance, with Bell and McCaffrey's (2002) correction and degrees of
 freedom for few clusters. Each subject's slope and curvature come from differences of its
-log-likelihood, so a hard model has them too.
+log-likelihood. A hard model's has many peaks, which those cannot see, so it is bootstrapped too.
 """
 
 import itertools
@@ -20,6 +20,8 @@ Matrix = Float[np.ndarray, "size size"]
 
 # A hard likelihood is jagged, so its differences span this many standard errors.
 _HARD_STEP = 4.0
+_REPLICATES, _GENERATIONS = 100, 10
+_SCAN = np.sinh(np.linspace(-3, 3, 61)) / 4
 # With more coordinates, the curvature across each pair costs too many runs, and is taken as 0.
 _MOST_CROSSED = 20
 
@@ -47,15 +49,46 @@ class Sandwich(NamedTuple):
         return np.asarray(floored * np.outer(factors, factors))
 
 
-def sandwich_of(problem: Problem, mode: Mode) -> Sandwich:
-    unit = np.eye(problem.space.size)
-    covariance = np.linalg.inv(mode.precision[0] + unit)
+def sandwich_of(problem: Problem, mode: Mode, random: np.random.Generator) -> Sandwich:
+    root = np.linalg.cholesky(np.linalg.inv(mode.precision[0] + np.eye(problem.space.size)))
     if problem.smooth:
-        return _sandwich(problem, mode, np.linalg.cholesky(covariance))
-    for _ in range(2):  # The second pass spans the error that the first one found.
-        found = _sandwich(problem, mode, np.linalg.cholesky(covariance * _HARD_STEP**2))
-        covariance = found.widened(covariance * _HARD_STEP**2) / _HARD_STEP**2
-    return found
+        return _sandwich(problem, mode, root)
+    local = _sandwich(problem, mode, _HARD_STEP * root)
+    lines = np.vstack([np.eye(len(root)), local.widened(root @ root.T)])
+    maxima = _bootstrap(problem, mode.points[0], root, lines, random) - mode.points
+    spread = Sandwich(maxima.T @ maxima / len(maxima), local.degrees)
+    return local._replace(covariance=spread.widened(local.covariance + 1e-3 * root @ root.T))
+
+
+def _bootstrap(
+    problem: Problem,
+    best: Float[np.ndarray, " size"],
+    root: Matrix,
+    lines: Float[np.ndarray, "lines size"],
+    random: np.random.Generator,
+) -> Float[np.ndarray, "replicates size"]:
+    """The maximum under random weights of the subjects (Rubin 1981), which may be another peak.
+
+    Points along `lines` are tried first. Then the replicates evolve together, and each takes the
+    best of all the points that were tried.
+    """
+    subject = np.asarray(problem.study.subject)
+    weights = random.exponential(size=(_REPLICATES, subject.max() + 1))[:, subject]
+    errors = np.linalg.norm(root, axis=1)
+    tried = best + np.vstack(np.multiply.outer(_SCAN, lines / abs(lines).max(axis=1)[:, None]))
+    maxima, heights = np.tile(best, (_REPLICATES, 1)), np.full(_REPLICATES, -np.inf)
+    for _ in range(_GENERATIONS):
+        for point in tried[:, None]:
+            terms = problem.block_terms(point)
+            height = weights @ terms - problem.penalty(point, jacobian=False)[0]
+            better = np.isfinite(height) & (height > heights)
+            maxima[better], heights[better] = point, height[better]
+        moves = random.permutation(maxima) - random.permutation(maxima)
+        moves = moves * (random.random(moves.shape) < 0.7) + errors * random.normal(
+            size=moves.shape
+        )
+        tried = maxima + random.uniform(0.2, 1.2, (_REPLICATES, 1)) * moves
+    return maxima
 
 
 def _derivatives(problem: Problem, mode: Mode, steps: Matrix) -> tuple[Points, Matrices]:

@@ -28,8 +28,10 @@ own = table[(table["subject"] == "s1") == (rank == 0)]
 seen = own["observation"].to_numpy().reshape(-1, 20)
 evidence = bc.run_batch(model, seen, devices="all").log_evidence.tolist()
 if task == "fit":
-    fit = bc.fit(model, own, pooling="none", starts=1, devices="all")
-    print(json.dumps([evidence, fit.parameters["rate"].tolist()]))
+    fit = bc.fit(model, own, method="map", pooling="none", starts=1, devices="all")
+    numbers = bc.Task("gaussian", own.assign(observation=own["trial"] + 100 * rank))
+    print(json.dumps([evidence, fit.parameters["rate"].tolist(), numbers.settings]))
+    assert len(numbers.trials) == len(own)
 else:
     print("ready", flush=True)
     for _ in range(600):
@@ -70,7 +72,8 @@ def test_two_processes_give_one_processs_answer(trials, tmp_path):
     first, second = (json.loads(text.splitlines()[-1]) for text in printed)
     seen, model = trials.to_frame()["observation"].to_numpy().reshape(3, 20), bc.DeltaRule(0.5)
     np.testing.assert_allclose(first[0] + second[0], bc.run_batch(model, seen).log_evidence, 1e-5)
-    assert first[1] == second[1]
+    assert first[1:] == second[1:]
+    assert (first[2]["low"], first[2]["high"]) == (1, 120)
     alone = bc.fit(model, trials, pooling="none", starts=1, method="map")
     np.testing.assert_allclose(first[1], alone.parameters["rate"], rtol=1e-3)
 

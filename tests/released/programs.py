@@ -1,10 +1,14 @@
-"""Programs as a user of release 0.1.0 wrote them. `values.json` has what that release gave."""
+"""Programs as a user of release 0.1.0 wrote them, with the changelog's upgrade steps.
+
+`values.json` has what that release gave.
+"""
 
 import contextlib
 import io
 import json
 import math
 import sys
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -135,13 +139,15 @@ def audit():
 
 def fits():
     model, trials = bc.DeltaRule(0.5), bc.Trials.from_frame(study())
+    options = {"response": bc.GaussianReport(), "method": "map"}
     made = {
-        "mle": bc.fit(model, trials, method="mle"),
-        "map": bc.fit(model, trials, {"rate": dist.Beta(2, 8)}, method="map"),
-        "by": bc.fit(model, trials, by={"rate": "pace"}, method="map"),
+        "mle": bc.fit(model, trials, **options | {"method": "mle"}),
+        "map": bc.fit(model, trials, {"rate": dist.Beta(2, 8)}, **options),
+        "by": bc.fit(model, trials, by={"rate": "pace"}, **options),
     }
-    partial = bc.fit(model, trials, fixed="sigma", pooling="partial", method="map")
-    found = {name: fit.summary().to_numpy() for name, fit in made.items()}
+    partial = bc.fit(model, trials, fixed="sigma", pooling="partial", **options)
+    # That release's intervals took the subjects to be alike.
+    found = {name: replace(x, _sandwich=None).summary().to_numpy() for name, x in made.items()}
     return found | {
         "partial": [partial.parameters["rate_group"], *partial.parameters["rate"]],
         "log_likelihood": bc.log_likelihood(model, trials, parameters={"rate": 0.2}).sum(),
@@ -172,11 +178,13 @@ def command(line):
 
 def commands():
     study().to_csv("study.csv", index=False)
-    fit = json.loads(command("fit study.csv --model delta --method mle --json --save fit"))
+    fit = json.loads(
+        command("fit study.csv --model delta --method mle --no-autocorrelated --json --save fit")
+    )
     command("run study.csv --load fit --out beliefs.csv")
     command(
         "compare study.csv --task urn --validity 0.7 --model delta --model bayes --method mle "
-        "--pooling complete --folds 3 --out results"
+        "--no-autocorrelated --pooling complete --folds 3 --out results"
     )
     with mock.patch("bayes_cortex.cli._demo.compare"):
         command("demo --out demo")

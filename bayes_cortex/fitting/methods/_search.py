@@ -64,8 +64,11 @@ def _centred(problem: Problem, best: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def _evolve(
     problem: Problem, drawn: Points, random: np.random.Generator
-) -> tuple[bool, np.ndarray]:
-    """Search the range of `drawn`, and widen it for as long as the best point is at its edge."""
+) -> tuple[float, bool, np.ndarray]:
+    """Return the lowest misfit, whether the search settled, and the point.
+
+    Search the range of `drawn`, and widen it for as long as the best point is at its edge.
+    """
     low, high, lowest = drawn.min(axis=0), drawn.max(axis=0), np.inf
     population = drawn[: _GROUP * drawn.shape[1]]
     for _ in range(_WIDENINGS):
@@ -84,10 +87,21 @@ def _evolve(
         span = high - low
         below, above = found.x < low + _EDGE * span, found.x > high - _EDGE * span
         if not (below | above).any() or found.fun > lowest - 10 * _SETTLED:
-            return found.success, found.x
+            return found.fun, found.success, found.x
         low, high, lowest = low - span * below, high + span * above, found.fun
         population = np.vstack([found.x, random.uniform(low, high, population[1:].shape)])
-    return False, found.x
+    return found.fun, False, found.x
+
+
+def _best_of(problem: Problem, start: np.ndarray, job: Job) -> tuple[bool, np.ndarray]:
+    """Evolve a population for each start, or until the best two agree."""
+    found: list[tuple[float, bool, np.ndarray]] = []
+    for key in jax.random.split(job.key, len(job.starts)):
+        drawn = np.vstack([start, problem.space.draw(key, 64 * len(start))])
+        found = sorted([*found, _evolve(problem, drawn, as_generator(key))], key=lambda x: x[0])
+        if len(found) > 1 and found[1][0] < found[0][0] + 10 * _SETTLED:
+            break
+    return found[0][1:]
 
 
 def run(problem: Problem, job: Job) -> Found:
@@ -100,8 +114,7 @@ def run(problem: Problem, job: Job) -> Found:
     with job.progress("searching", problem.rows) as advance:
         for row, start in enumerate(job.starts[0]):
             part = problem.alone(row)
-            drawn = np.vstack([start, part.space.draw(job.key, 64 * len(start))])
-            settled, best = _evolve(part, drawn, as_generator(job.key))
+            settled, best = _best_of(part, start, job)
             rows.append((settled, *_centred(part, best)))
             advance(1)
     converged, points, precision, information = map(np.array, zip(*rows, strict=True))
