@@ -48,7 +48,8 @@ def _optimisers(seed: int) -> Figures:
     model, random = bc.Overreaction(bc.tasks.coin(0.1, 0.9, 20), 0.1), np.random.default_rng(seed)
     values = {"gamma": random.beta(2, 8, 48), "sigma": random.lognormal(-2.3, 0.5, 48)}
     trials = bc.simulate(model, parameters=values, subjects=48, blocks=2, hazard=0.05, seed=seed)
-    fit, calls = bc.fit(model, trials, method="mle", pooling="none", starts=1), []
+    options: dict[str, Any] = {"method": "mle", "pooling": "none", "starts": 1}
+    fit, calls = bc.fit(model, trials, response=bc.GaussianReport(), **options), []
 
     def misfit(points: np.ndarray) -> Any:
         calls.append(None)

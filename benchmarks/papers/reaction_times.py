@@ -31,7 +31,7 @@ def measure(seed: int) -> Figures:
     leaks, initials = (x.ravel() for x in np.meshgrid(LEAKS, np.linspace(0.05, 0.55, 6)))
     models = {
         "sequence": (
-            task.model("sequence"),
+            task.model("sequence", temperature=0),
             {"leak": leaks, "regions.0.segments.initial": initials},
         ),
         "cloned": (task.model("cloned"), {"leak": LEAKS}),

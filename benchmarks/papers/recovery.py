@@ -61,7 +61,7 @@ OTHERS: dict[str, tuple[bc.Task, Any, Any, dict[str, Any]]] = {
     "slider": (
         COINS,
         DELTA,
-        COINS.response(log_odds=True, stay=True),
+        COINS.response(log_odds=True, stay=True, autocorrelated=False),
         {"sigma": dist.LogNormal(-1, 0.4), "stay": SHARE},
     ),
     "student": (COINS, DELTA, bc.GaussianReport(0.05, df=4.0), {"df": dist.LogNormal(1.2, 0.5)}),
@@ -73,7 +73,7 @@ OTHERS: dict[str, tuple[bc.Task, Any, Any, dict[str, Any]]] = {
     ),
     "bonus": (
         BANDIT,
-        BANDIT.model("kalman"),
+        BANDIT.model("kalman", drift=0),
         bc.SoftmaxChoice(4.0, bonus=0.0),
         {"bonus": dist.Normal()},
     ),
@@ -130,6 +130,7 @@ def _contrast(seed: int, studies: int) -> Figures:
 
 def _recover(seed: int, studies: int, family: str) -> Figures:
     options = {"fixed": "sigma", "studies": studies, "seed": seed, "progress_bar": False}
+    options["method"] = "importance"
     if family == "confusion":
         models, free = ({name: x[part] for name, x in RIVALS.items()} for part in (0, 1))
         options |= {"studies": studies // 2, "response": bc.GaussianReport(0.05)}

@@ -18,7 +18,10 @@ import pandas as pd
 from benchmarks.measure import Figures, data_file
 
 TASKS = {
-    "foucault": ("foucault-2024.csv", "--task coin --low 0.1 --high 0.9 --response report"),
+    "foucault": (
+        "foucault-2024.csv",
+        "--task coin --low 0.1 --high 0.9 --response report --no-autocorrelated",
+    ),
     "tavoni": ("tavoni-2022.csv", "--task urn --validity p_match --response choice"),
 }
 REFERENCE = {
@@ -46,7 +49,7 @@ STUDIES = {
         "foucault-2024-magnitude.csv", ["observation", "response"], 300.0,
         lambda unit: f"--task gaussian --noise {unit / 30} --low 0 --high {unit}",
         {
-            model: (f"--model {model}", {name: value, "sigma": sigma}, log_likelihood)
+            model: (f"--model {model} --no-autocorrelated", {name: value, "sigma": sigma}, log_likelihood)
             for model, name, value, sigma, log_likelihood in [
                 ("bayes", "hazard", 0.28945, 0.06345, 57828.2),
                 ("delta", "rate", 0.84158, 0.06454, 57089.4),
@@ -56,7 +59,7 @@ STUDIES = {
         },
     ),
     "reversal": Study(
-        "hbayesdm-reversal.csv", ["outcome"], 0.001, lambda unit: "--task bandit",
+        "hbayesdm-reversal.csv", ["outcome"], 0.001, lambda unit: "--task bandit --set start=0",
         {"pooled": ("--model rescorla-wagner", {"rate": 0.69942, "beta": 0.14871}, -425.44)},
     ),
     "asrt": Study(

@@ -45,7 +45,12 @@ CASES: dict[str, tuple[bc.Task, Any, Any, dict[str, Any]]] = {
             "stickiness": dist.Normal(0.3, 0.4),
         },
     ),
-    "hard": (COIN, COIN.model("surprise-reset"), bc.GaussianReport(0.1), {"threshold": THRESHOLD}),
+    "hard": (
+        COIN,
+        COIN.model("surprise-reset", temperature=0),
+        bc.GaussianReport(0.1),
+        {"threshold": THRESHOLD},
+    ),
 }
 
 

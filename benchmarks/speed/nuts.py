@@ -83,6 +83,7 @@ def _ours(seed: int) -> dict[str, tuple[Any, Timing]]:
     """Each method runs twice, so that the second time has no tracing in it either."""
     model, trials = _study(seed)
     options = {"pooling": "partial", "warmup": WARMUP, "draws": DRAWS, "seed": seed}
+    options["response"] = bc.GaussianReport()  # Independent errors, as in the plain model.
     found = {}
     for method in ("nuts", "laplace", "svi"):
 

@@ -64,11 +64,11 @@ def test_a_choice_comes_before_its_outcome_and_the_first_counts():
             if not np.isnan(outcome):
                 mean[arm] += variance[arm] / (variance[arm] + 4) * errors[-1]
                 variance[arm] *= 4 / (variance[arm] + 4)
-    model = task.model("kalman")
+    model = task.model("kalman", start=0, drift=0)
     np.testing.assert_allclose(
         bc.log_likelihood(model, task.trials, response=response), expected, 1e-4
     )
-    fit = bc.fit(model, task.trials, method="mle", starts=1)
+    fit = bc.fit(model, task.trials, fixed="drift", method="mle", starts=1)
     assert list(fit.parameters) == ["beta"]
     rows = fit.to_frame()
     np.testing.assert_allclose(rows["prediction_error"], errors, 1e-4)
@@ -234,7 +234,8 @@ def test_figures_of_three_arms_show_the_choices_alone():
 
 def test_contrasts_of_pooled_subjects_are_doubted():
     task = bc.Task("gaussian", table("gaussian").assign(subject=[*"ab"] * 10))
-    fit = bc.fit(task.model("delta"), task, formula="rate ~ subject", starts=1, method="map")
+    options = {"method": "laplace", "pooling": "complete", "starts": 1}
+    fit = bc.fit(task.model("delta"), task, formula="rate ~ subject", **options)
     assert any("contrasts' intervals are too narrow" in x for x in fit.warnings)
 
 
