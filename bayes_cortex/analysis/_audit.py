@@ -48,7 +48,7 @@ class _Beliefs(NamedTuple):
 
 def audit(
     trace: Any,
-    reference: Any,
+    reference: Any = None,
     *,
     truth: Numbers = None,
     likelihood: Numbers = None,
@@ -70,8 +70,10 @@ def audit(
         trace: A trace, a belief, or recorded probabilities, [steps, states] or [sequences, steps,
             states]. A row of NaN is a missing report. For two states, [steps] holds P(state 1).
             Or `Trials` or a DataFrame of them, whose responses are P(state 1) in a world of two
-            states, and the belief's mean in a larger one.
-        reference: The same, usually the trace of exact Bayes. For trials, a model of the world.
+            states, and the belief's mean in a larger one. Or a `Task` that holds such trials.
+        reference: The same, usually the trace of exact Bayes. For trials, a model of the world,
+            whose hazard is taken as known. A `Task` needs none: an urn is then taken to be fixed,
+            and any other hazard is estimated, with its error carried into the intervals.
         truth: The true state at each step, for calibration. Without it the reference is the truth.
         likelihood: [..., states], for a reference that does not know it. The state is then taken to
             be constant.
@@ -90,8 +92,9 @@ def audit(
     """
     checks.require("level", level, 0 < level < 1, "must lie strictly between 0 and 1")
     checks.require("floor", floor, 0 <= floor < 1, "must lie in [0, 1)")
-    if isinstance(reference, Updater) and (_is_table(trace) or hasattr(trace, "with_evidence")):
-        from bayes_cortex.analysis._audit_people import audit_people  # It needs pandas.
+    tabular = _is_table(trace) or hasattr(trace, "with_evidence") or _is_task(trace)
+    if reference is None or (isinstance(reference, Updater) and tabular):
+        from bayes_cortex.analysis import _audit_people as people  # It needs pandas.
 
         for name, value in {"truth": truth, "likelihood": likelihood, "mask": mask}.items():
             if value is not None:
@@ -99,8 +102,11 @@ def audit(
                     f"{name}= is for arrays of beliefs; trials carry their own evidence, and an "
                     "empty response leaves a step out"
                 )
-        return audit_people(trace, reference, floor, level, checks.as_generator(seed))
-    if hasattr(trace, "with_evidence"):
+        if reference is None:
+            return people.audit_task(trace, floor, level, checks.as_generator(seed))
+        trials = trace.trials if _is_task(trace) else trace
+        return people.audit_people(trials, reference, floor, level, checks.as_generator(seed))
+    if hasattr(trace, "with_evidence") or _is_task(trace):
         raise checks.InputError("the reference for trials is a model, such as bc.Bayes(world)")
     labels = trace if hasattr(trace, "iloc") and hasattr(reference, "iloc") else None
     given = {"trace": trace, "reference": reference, "truth": truth, "likelihood": likelihood}
@@ -173,6 +179,10 @@ def audit(
 
 def _is_table(value: Any) -> bool:
     return hasattr(value, "iloc") and value.ndim == 2
+
+
+def _is_task(value: Any) -> bool:
+    return hasattr(type(value), "trials") and hasattr(type(value), "world")
 
 
 def _plain(name: str, value: Any, labels: Any) -> Any:

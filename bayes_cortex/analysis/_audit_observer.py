@@ -8,6 +8,7 @@ there the belief runs on the evidence alone, and the carried error is tracked be
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -139,14 +140,7 @@ def _run(
 
     def step(state: _State, inputs: tuple[Tree, Heard]) -> Tree:
         observation, heard = inputs
-
-        def update(before: Vector, parameters: Vector) -> Vector:
-            terms = offered(KnowsWorld, model)._terms(before, state.started, observation)
-            assert terms is not None
-            prior, likelihood = (jnp.maximum(x, _NEVER).astype(before.dtype) for x in terms)
-            logs = jax.lax.cond(mode.mixes, _overreact, _weigh, prior, likelihood, parameters)
-            return jnp.where(heard.observed, logs, prior)
-
+        update = partial(updated, model, state.started, observation, heard.observed, mode.mixes)
         after, forecast, width, errors = follow(state, update, heard, parameters, noise, mode, axis)
         state = jax.tree.map(lambda new, old: jnp.where(heard.real, new, old), after, state)
         return state, ((forecast / jax.lax.stop_gradient(width), jnp.log(width)), errors)
@@ -155,6 +149,23 @@ def _run(
     axis = jnp.arange(reports.target.shape[-1], dtype=zero.dtype) if values is None else values
     start = _State(jnp.zeros_like(axis), zero, zero, zero, jnp.zeros((), bool))
     return jax.lax.scan(step, start, (observations, reports))[1]
+
+
+def updated(
+    model: Tree,
+    started: Flag,
+    observation: Tree,
+    observed: Flag,
+    mixes: Flag,
+    before: Vector,
+    parameters: Vector,
+) -> Vector:
+    """The log belief after one step of either rule."""
+    terms = offered(KnowsWorld, model)._terms(before, started, observation)
+    assert terms is not None
+    prior, likelihood = (jnp.maximum(x, _NEVER).astype(before.dtype) for x in terms)
+    logs = jax.lax.cond(mixes, _overreact, _weigh, prior, likelihood, parameters)
+    return jnp.where(observed, logs, prior)
 
 
 def _follow_belief(

@@ -1,15 +1,16 @@
 """An audit of people's reports in a study's trials."""
 
 import dataclasses
+import math
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from bayes_cortex.analysis import _discrepancy as discrepancy
+from bayes_cortex.analysis._audit_hazard import at_hazard, compiled_readings, hazard_of
 from bayes_cortex.analysis._audit_reports import Reports
-from bayes_cortex.analysis._audit_result import Audit, summarise
+from bayes_cortex.analysis._audit_result import Audit, Figures, summarise
 from bayes_cortex.analysis._audit_weights import estimate
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.core._contract import Updater
@@ -17,17 +18,70 @@ from bayes_cortex.core._protocols import KnowsWorld, offered
 from bayes_cortex.engine._scan import Batch
 from bayes_cortex.engine._trace import Source
 from bayes_cortex.study._lay_out import lay_out
-from bayes_cortex.study._readings import readings
+from bayes_cortex.study._task import Task
 from bayes_cortex.study._trials import Trials, as_trials
 
 # Noise may carry a report past the end of its range, but not by this many widths of the range.
 _FAR = 2.0
+_WEIGHTS = "prior_weight", "evidence_weight"
+# Distances have a minimum, so they are found at this many hazards across its interval.
+_HAZARDS = 9
 
-_readings = eqx.filter_jit(readings)
+
+def audit_task(task: Any, floor: float, level: float, random: np.random.Generator) -> Audit:
+    """Against exact Bayes. An urn is fixed, and any other hazard comes from the observations."""
+    if not isinstance(task, Task) or task.name not in ("coin", "urn", "gaussian"):
+        raise InputError(
+            "without a reference, give a bc.Task of the kind coin, urn or gaussian, with its trials"
+        )
+    model, trials = task.model("bayes", hazard=0.0), task.trials
+    if task.name == "urn":
+        return audit_people(trials, model, floor, level, random)
+    hazard, lowest, highest = hazard_of(model, trials, level)
+
+    def audit_at(hazard: float, weigh: bool = True) -> Audit:
+        return audit_people(trials, at_hazard(model, hazard), floor, level, random, weigh)
+
+    found = audit_at(hazard)
+    ends = [audit_at(x) for x in (lowest, highest) if x != hazard]
+    if len({_has_weights(x._figures) for x in (found, *ends)}) > 1:
+        raise InputError(
+            f"{trials._source}: the observations allow any hazard from {lowest:.2g} to "
+            f"{highest:.2g}, which leaves the weights open; give the chance per trial of a change "
+            "with --hazard, or in Python the reference task.model('bayes', hazard=...)"
+        )
+    between = [audit_at(x, False)._figures for x in np.linspace(lowest, highest, _HAZARDS)[1:-1]]
+    figures = _spanned(found._figures, [x._figures for x in ends])
+    figures |= _spanned({name: figures[name] for name in between[0]}, between)
+    people: Any = [x._subjects for x in (found, *ends)]
+    subjects = [
+        (label, count, _spanned(own, [x[2] for x in others]))
+        for (label, count, own), *others in zip(*people, strict=True)
+    ]
+    figures["hazard"] = hazard, lowest, highest
+    return dataclasses.replace(found, _figures=figures, _subjects=subjects)
+
+
+def _has_weights(figures: Figures) -> bool:
+    return all(name in figures and np.isfinite(figures[name]).all() for name in _WEIGHTS)
+
+
+def _spanned(figures: Figures, others: list[Figures]) -> Figures:
+    """Widen each interval to hold the others'. There is none if one of those is missing."""
+    spanned = {}
+    for name, own in figures.items():
+        rows = np.array([own, *(x.get(name, [math.nan] * 3) for x in others)])
+        spanned[name] = own[0], float(rows[:, 1].min()), float(rows[:, 2].max())
+    return spanned
 
 
 def audit_people(
-    given: Any, model: Updater, floor: float, level: float, random: np.random.Generator
+    given: Any,
+    model: Updater,
+    floor: float,
+    level: float,
+    random: np.random.Generator,
+    weigh: bool = True,
 ) -> Audit:
     """Compare the column `response` with the beliefs of `model`, for the group and each subject."""
     world, _ = offered(KnowsWorld, model)._environment()
@@ -51,7 +105,7 @@ def audit_people(
     observations, observed = lay_out(model, trials)
     source = Source(Batch(model, {}), observations, observed, resumed=False)
     read = _logs if binary else _mean
-    exact = np.asarray(_readings(source.model, observations, observed, read), float)[kept]
+    exact = np.asarray(compiled_readings(source.model, observations, observed, read), float)[kept]
     treated = {}
     if binary:
         probs = said[kept].clip(0, 1)
@@ -61,6 +115,9 @@ def audit_people(
         measures = discrepancy.categorical(logs, exact, None, floor)
     else:
         measures = {"error": said[kept] - exact}
+    found = summarise(measures, kept, level, random, subject)
+    if not weigh:
+        return found
 
     # The bias of a coin is a probability too. Any other value loses its unit.
     coin = world.emission is not None and world.emission.shape[-1] == 2
@@ -72,7 +129,6 @@ def audit_people(
         said[..., None], source, real, kept, lost, None if binary else values, chances
     )
     weights = estimate(reports, level, subject)
-    found = summarise(measures, kept, level, random, subject)
     counts = np.bincount(subject, kept.sum(axis=1)).astype(int).tolist()
     return dataclasses.replace(
         found,

@@ -1,5 +1,6 @@
 """Noisy reports as an audit reads them: their scale, their rounding, and the ends of a slider."""
 
+import copy
 import math
 from typing import Any, NamedTuple, TypeAlias
 
@@ -99,6 +100,13 @@ class Observer:
             "no_prior": int((kept & observed & anchor).sum()),
             "censored": int((kept & side.any(axis=-1)).sum()),
         }
+
+    def hearing(self, kind: Kind, said: Float[np.ndarray, "sequences steps entries"]) -> "Observer":
+        """The same study with other reports, which are on the scale of `kind` and uncensored."""
+        other = copy.copy(self)
+        other.scales, other._last = {kind.logarithmic: said}, {}
+        other.heard = self.heard._replace(side=np.zeros_like(said))
+        return other
 
     def kinds(self, mixes: bool) -> list[Kind]:
         kinds = [Kind(mixes, scale) for scale in self.scales]

@@ -166,12 +166,21 @@ class Audit:
         )
         if len(clauses) > 1:
             clauses[-1] = f"and {clauses[-1]}"
-        return f"{opening}: they {'; '.join(clauses)}." if clauses else f"{opening}."
+        finding = f"{opening}: they {'; '.join(clauses)}." if clauses else f"{opening}."
+        if "hazard" not in self._figures:
+            return finding
+        _, lower, upper = self._figures["hazard"]
+        return (
+            f"{finding} The intervals allow for any hazard from {lower:.2g} to {upper:.2g}, as the "
+            "observations do."
+        )
 
     def _side(self, name: str, neutral: float) -> int:
         """1 or -1 if a figure is clearly above or below `neutral`, else 0."""
         estimate, lower, upper = self._figures.get(name, (neutral, neutral, neutral))
         if abs(estimate - neutral) < _SLIGHT or lower <= neutral <= upper:
+            return 0
+        if self._subjects is not None and math.isnan(lower + upper):  # Reports have noise.
             return 0
         return 1 if estimate > neutral else -1
 
@@ -285,16 +294,19 @@ def summarise(
 
 
 def units(
-    kept: Bool[np.ndarray, "*steps"], subject: Int[np.ndarray, " sequences"] | None = None
+    kept: Bool[np.ndarray, "*steps"],
+    subject: Int[np.ndarray, " sequences"] | None = None,
+    fewest_subjects: int = _FEWEST_SEQUENCES,
 ) -> Int[np.ndarray, " kept"]:
     """Number what is resampled: subjects, or if they are few, sequences or runs of steps."""
     sequence = np.nonzero(np.atleast_2d(kept))[0]
-    for labels in [sequence] if subject is None else [subject[sequence], sequence]:
-        distinct, unit = np.unique(labels, return_inverse=True)
-        if len(distinct) >= _FEWEST_SEQUENCES:
-            break
+    if subject is not None and len(np.unique(subject[sequence])) >= fewest_subjects:
+        labels = subject[sequence]
+    elif len(np.unique(sequence)) >= _FEWEST_SEQUENCES:
+        labels = sequence
     else:
-        unit = np.arange(len(sequence)) // max(math.isqrt(len(sequence)), 1)
+        labels = np.arange(len(sequence)) // max(math.isqrt(len(sequence)), 1)
+    unit = np.unique(labels, return_inverse=True)[1]
     return unit // (int(unit.max(initial=0)) // _MOST_BLOCKS + 1)
 
 

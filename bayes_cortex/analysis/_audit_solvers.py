@@ -146,7 +146,7 @@ def instrumented(
         rows = np.flatnonzero(own == index)
         kept = errors.live[rows].any(axis=-1)
         terms = (x[rows][kept] for x in (instruments, slopes[..., :free], *errors[:2]))
-        unit = units(kept, None if subject is None else subject[members[rows]])
+        unit = units(kept, None if subject is None else subject[members[rows]], FEWEST_BLOCKS)
         with np.errstate(all="ignore"):
             ends = _jackknife(points[index, :free], unit, level, *terms)
         found.append(dict(zip(names, ends, strict=False)))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_cortex.analysis._audit_carried import allowances, widened
 from bayes_cortex.analysis._audit_reports import Groups, Kind, Observer, Points, Reports
 from bayes_cortex.analysis._audit_result import Figures
 from bayes_cortex.analysis._audit_solvers import GAINS, LEAST_NOISE, instrumented, likeliest
@@ -42,13 +43,16 @@ def estimate(reports: Reports, level: float, subject: Groups | None = None) -> W
             fits.append((*likeliest(observer, kind, sample, start, 0.05), kind))
         point, loss, kind = min(fits, key=lambda fit: fit[1][0])
         point, (found,) = instrumented(observer, kind, everyone, point, level, subject)
-        figures |= found
         losses.append(loss[0])
         paths.append(observer.path(kind, point[0], some))
         if not mixes:
             live = observer.run(kind, rows, point[everyone])[2].live.any(axis=-1)
         several = subject is not None and len(subjects) > 1
         own = _each(observer, kind, subject, point, level) if several else [found] * len(subjects)
+        if observer.values is not None:
+            allowance = allowances(observer, kind, point)
+            found, *own = (widened(x, allowance) for x in (found, *own))
+        figures |= found
         subjects = [old | new for old, new in zip(subjects, own, strict=True)]
 
     bayes = observer.path(Kind(mixes=False), np.array([1, 1, GAINS[0], 1]), some)
