@@ -34,6 +34,7 @@ def audit_task(task: Any, floor: float, level: float, random: np.random.Generato
         raise InputError(
             "without a reference, give a bc.Task of the kind coin, urn or gaussian, with its trials"
         )
+    require_design(task)
     model, trials = task.model("bayes", hazard=0.0), task.trials
     if task.name == "urn":
         return audit_people(trials, model, floor, level, random)
@@ -60,6 +61,16 @@ def audit_task(task: Any, floor: float, level: float, random: np.random.Generato
     ]
     figures["hazard"] = hazard, lowest, highest
     return dataclasses.replace(found, _figures=figures, _subjects=subjects)
+
+
+def require_design(task: Task) -> None:
+    """The error of a setting that was guessed from the data would pass for a wrong weight."""
+    guessed = [f"--{x}" for x in ("noise", "low", "high") if x not in task._given]
+    if task.name == "gaussian" and guessed:
+        raise InputError(
+            "the weights depend on the noise and the range that the ideal observer knows, so an "
+            f"audit does not guess them from the data; give {', '.join(guessed)} from your design"
+        )
 
 
 def _has_weights(figures: Figures) -> bool:

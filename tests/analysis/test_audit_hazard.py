@@ -86,6 +86,8 @@ def test_observations_that_leave_the_weights_open_are_refused():
         bc.audit(coin(study(6, hazard=0.7, shared=True, slider=0.1)))
     with pytest.raises(bc.InputError, match="without a reference"):
         bc.audit(study(6))
+    with pytest.raises(bc.InputError, match="give --noise, --high from your design"):
+        bc.audit(bc.Task("gaussian", study(6).assign(observation=lambda x: x.response), low=0))
 
 
 def test_intervals_hold_when_a_mean_hides_carried_noise():
