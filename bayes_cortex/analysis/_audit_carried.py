@@ -5,6 +5,7 @@ The rest is found by auditing simulated people whose errors persist as much as t
 """
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -52,10 +53,14 @@ def _biases(
     """The size of each bias, if noise `tilts` the log belief or else is each state's own."""
     source, heard = observer.source.pick(rows), Heard._make(x[rows] for x in observer.heard)
     rule = (jnp.asarray(x) for x in (kind.mixes, tilts, observer.values))
-    inputs = source.model, source.observations, heard, jnp.asarray(point[0, :3], float), *rule
+    inputs: Any = source.model, source.observations, heard, jnp.asarray(point[0, :3], float), *rule
+
+    def simulated(sizes: Float[np.ndarray, " pairs"]) -> Means:
+        return np.asarray(_means(*inputs, sizes=jnp.asarray(sizes, float)), np.float64)  # type: ignore[misc]
+
     sequence = np.nonzero(scored := observer.scored[rows])[0]
     follows = sequence[1:] == sequence[:-1]
-    tried = np.asarray(_means(*inputs, jnp.asarray(_SIZES, float)), float)
+    tried = simulated(_SIZES)
 
     def products(means: Means) -> Float[np.ndarray, "pairs people"]:
         """Of the errors of successive reports."""
@@ -65,7 +70,7 @@ def _biases(
     real = products(np.asarray(heard.said))[:, 0]
     totals = np.maximum.accumulate(products(tried).sum(axis=0).reshape(2, -1).mean(axis=0))
     size = np.sqrt(np.interp(real.sum(), totals, _SIZES**2))
-    means = np.asarray(_means(*inputs, jnp.full(len(_SIZES), size, float)), float)
+    means = simulated(np.full(len(_SIZES), size))
     share = _carried_share(real, products(means), sequence[1:][follows])
 
     group, said = np.full(len(observer.scored), -1), np.full(observer.scored.shape, 0.5)

@@ -6,11 +6,14 @@ import bayes_cortex as bc
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_cortex.FitWarning")
 
 TRUTH = bc.DeltaRule(0.3)
+PLAIN = {"pooling": "complete", "response": bc.GaussianReport(0.1)}
 
 
 @pytest.fixture(scope="module")
 def trials():
-    return bc.simulate(TRUTH, bc.tasks.coin(), subjects=3, blocks=2, trials=15)
+    return bc.simulate(
+        TRUTH, bc.tasks.coin(), response=PLAIN["response"], subjects=3, blocks=2, trials=15
+    )
 
 
 def test_kfold_equals_refitting_without_each_block(trials):
@@ -39,7 +42,7 @@ def test_kfold_equals_refitting_without_each_block(trials):
 
 
 def test_loo_agrees_with_leaving_blocks_out(trials):
-    fit = bc.fit(TRUTH, trials, method="nuts", warmup=100, draws=300)
+    fit = bc.fit(TRUTH, trials, method="nuts", warmup=100, draws=300, **PLAIN)
     loo, exact = (bc.compare({"m": fit}, method=way, folds=6).loc["m"] for way in ("loo", "kfold"))
     assert loo["elpd"] == pytest.approx(exact["elpd"], abs=0.4)
     assert loo["elpd"] < fit.log_likelihood - 1
@@ -48,7 +51,7 @@ def test_loo_agrees_with_leaving_blocks_out(trials):
 def test_loo_warns_when_a_block_decides_its_own_prediction(trials):
     frame = trials.to_frame()
     frame.loc[:14, "response"] += 0.8
-    fit = bc.fit(TRUTH, frame, method="nuts", warmup=100, draws=300)
+    fit = bc.fit(TRUTH, frame, method="nuts", warmup=100, draws=300, **PLAIN)
     with pytest.warns(bc.FitWarning, match="Pareto k"):
         assert "unreliable" in bc.compare({"m": fit}).loc["m", "warning"]
 

@@ -16,7 +16,13 @@ NAMES = [MARKUP, "被験者", "$x_1$ & co", *(f"p{n}" for n in range(11))]
 @pytest.fixture(scope="module")
 def written(tmp_path_factory):
     folder, urn = tmp_path_factory.mktemp("report"), bc.tasks.urn(0.7)
-    trials = bc.simulate(bc.Overreaction(urn, 0.3), subjects=len(NAMES), blocks=2, trials=12)
+    trials = bc.simulate(
+        bc.Overreaction(urn, 0.3),
+        response=bc.GaussianReport(0.04),
+        subjects=len(NAMES),
+        blocks=2,
+        trials=12,
+    )
     table = trials.to_frame().replace({"subject": dict(zip(trials.subjects, NAMES, strict=True))})
     table.to_csv(folder / "study.csv", index=False)
     trials = bc.read_trials(folder / "study.csv")
