@@ -47,9 +47,10 @@ class Study(NamedTuple):
 STUDIES = {
     "magnitude": Study(
         "foucault-2024-magnitude.csv", ["observation", "response"], 300.0,
-        lambda unit: f"--task gaussian --noise {unit / 30} --low 0 --high {unit}",
+        lambda unit: f"--task gaussian --noise {unit / 30} --low 0 --high {unit} "
+        "--no-autocorrelated",
         {
-            model: (f"--model {model} --no-autocorrelated", {name: value, "sigma": sigma}, log_likelihood)
+            model: (f"--model {model}", {name: value, "sigma": sigma}, log_likelihood)
             for model, name, value, sigma, log_likelihood in [
                 ("bayes", "hazard", 0.28945, 0.06345, 57828.2),
                 ("delta", "rate", 0.84158, 0.06454, 57089.4),
