@@ -2,7 +2,7 @@
 
 Each study has 20 simulated people who differ in every parameter, in two groups that are drawn
 alike. Errors in their reports carry over from trial to trial. The figures are the share of 95 %
-intervals that cover a true value, and the share of studies in which a formula finds a difference
+intervals that cover the group's true medians and spreads, or a subject's true values, and the share of studies in which a formula finds a difference
 between the groups. `plain` is that share for one parameter set, independent errors and intervals
 from the curvature alone, which shows that these studies can deceive.
 """
@@ -19,7 +19,7 @@ from scipy import special
 import bayes_cortex as bc
 from benchmarks.measure import Figures
 
-SUBJECTS, RUNS = 20, 25
+SUBJECTS, RUNS = 20, 40
 SCALES = {"logit": special.expit, "log": np.exp, "correlation": lambda x: np.tanh(x / 2)}
 RHO = "correlation", 1.7, 0.5
 
@@ -79,9 +79,10 @@ def outcomes(case: Case, random: np.random.Generator) -> dict[str, float]:
     options: dict[str, Any] = {"formula": formula, "method": "mle", "progress_bar": False}
     plain = bc.fit(model, task, response=task.response(autocorrelated=False), **options)
     table = usual.summary()
-    medians = {name: SCALES[scale](mean) for name, (scale, mean, _) in case.people.items()}
+    group = {f"{name}_group": SCALES[scale](mean) for name, (scale, mean, _) in case.people.items()}
+    group |= {f"{name}_spread": sd for name, (*_, sd) in case.people.items()}
     return {
-        "coverage": np.mean([covers(table.loc[f"{x}_group"], y) for x, y in medians.items()]),
+        "coverage": np.mean([covers(table.loc[x], y) for x, y in group.items()]),
         "subject_coverage": np.mean([covers(table.loc[x], y) for x, y in own.items()]),
         "false_differences": differs(contrast),
         "false_differences_mle": differs(bc.fit(model, task, **options)),

@@ -181,7 +181,7 @@ def audit(
     setup: Setup,
     hazard: Annotated[
         float | None,
-        option("Task", "Chance per trial of a change. Default: from the observations."),
+        option("Task", "Chance per trial of a change. Default: 0 for an urn, else estimated."),
     ] = None,
     json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     seed: flags.Seed = None,
