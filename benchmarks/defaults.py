@@ -2,9 +2,10 @@
 
 Each study has 20 simulated people who differ in every parameter, in two groups that are drawn
 alike. Errors in their reports carry over from trial to trial. The figures are the share of 95 %
-intervals that cover the group's true medians and spreads, or a subject's true values, and the share of studies in which a formula finds a difference
-between the groups. `plain` is that share for one parameter set, independent errors and intervals
-from the curvature alone, which shows that these studies can deceive.
+intervals that cover the group's true medians and spreads, or a subject's true values, and the share
+of studies in which a formula finds a difference between the groups. `plain` is that share for one
+parameter set, independent errors and intervals from the curvature alone, which shows that these
+studies can deceive.
 """
 
 import dataclasses
