@@ -20,19 +20,20 @@ from scipy import optimize
 
 # What a point costs at which pyhgf gives NaN, so that a line search steps back from it.
 REFUSED = 1e6
+UPDATES = {"classic": "standard", "enhanced": "eHGF"}
 
 
 def trajectories(case: dict[str, Any], inputs: np.ndarray) -> np.ndarray:
     """[walks, 2, steps]: the means and the precisions."""
-    binary, walks = case["noise"] is None, len(case["volatility"])
-    tonic = {str(level): x for level, x in enumerate(case["volatility"], 1 + binary)}
-    network = model.HGF(
-        n_levels=walks + binary,
-        model_type="binary" if binary else "continuous",
-        update_type={"classic": "standard", "enhanced": "eHGF"}[case["update"]],
-        tonic_volatility=tonic,
-        continuous_precision=1.0 if binary else case["noise"] ** -2,
-    )
+    walks, update = len(case["volatility"]), UPDATES[case["update"]]
+    network = model.Network(volatility_updates=update, mean_field_updates=True)
+    if case["noise"] is None:
+        network.add_nodes(kind="binary-state")
+    else:
+        network.add_nodes(precision=case["noise"] ** -2, expected_precision=case["noise"] ** -2)
+    for below, tonic in enumerate(case["volatility"]):
+        children = {"volatility_children" if below else "value_children": below}
+        network.add_nodes(tonic_volatility=tonic, **children)
     nodes = network.input_data(inputs).node_trajectories
     return np.array([[nodes[i + 1]["mean"], nodes[i + 1]["precision"]] for i in range(walks)])
 
@@ -42,7 +43,8 @@ def fitters(data: Any) -> dict[str, Callable[[], Any]]:
     inputs, choices, start, (centre, sd) = (data[x] for x in ("bits", "choices", "start", "prior"))
 
     def network(kind: Any, point: Any) -> Any:
-        built = kind().add_nodes(kind="binary-state")
+        built = kind(volatility_updates="eHGF", mean_field_updates=True)
+        built = built.add_nodes(kind="binary-state")
         built = built.add_nodes(value_children=0, tonic_volatility=point[0])
         return built.add_nodes(volatility_children=1, tonic_volatility=point[1])
 

@@ -56,7 +56,7 @@ class HGF(Updater):
     Without, level 1 is an observation of 0 or 1 and level 2 its log odds, and the belief's mean is
     the chance that the next is 1. The outputs `mean_2`, `precision_2` and so on give each level.
 
-    The published update can fail. A level whose precision would not be positive keeps its predicted
+    The classic update can fail. A level whose precision would not be positive keeps its predicted
     precision, and one that would scale the variance below it by more than exp(30), either way,
     keeps its mean. The output `repaired` is true at those steps.
 
@@ -67,8 +67,9 @@ class HGF(Updater):
         noise: The standard deviation of an observation, if it is a number.
         start: With `precision`, each walk's belief one step before the first observation.
         coupling: One number, or one for each walk but the top.
-        update: "classic" is the papers' update, which pyhgf calls "standard". "enhanced" is pyhgf's
-            default, "eHGF": a volatility's mean moves by its predicted precision, not its new one.
+        update: "classic" is the papers' update, which pyhgf calls "standard". "enhanced" is the
+            eHGF of TAPAS: a volatility's mean moves first, by its predicted precision. Its
+            precision then gains what the classic update gives at that new mean, if that is above 0.
     """
 
     volatility_1: Scalar | None = parameter("real", free=True, prior=(-5.0, 4.0))
@@ -118,14 +119,17 @@ class HGF(Updater):
     def _reads_evidence(self) -> bool:
         return self.noise is not None
 
+    @property
+    def _tonic(self) -> list[Scalar]:
+        levels = self.volatility_1, self.volatility_2, self.volatility_3
+        return [x for x in levels if x is not None]
+
     def init(self, key: Key) -> Nodes:
         return tuple(map(Node, self.start, self.precision))
 
     def _predict(self, nodes: Nodes) -> tuple[Nodes, list[Scalar]]:
         """Each walk after its step, and that step's share of its variance."""
-        logs = [
-            x for x in (self.volatility_1, self.volatility_2, self.volatility_3) if x is not None
-        ]
+        logs = self._tonic
         for below, node in enumerate(nodes[1:]):
             logs[below] += self.coupling[below] * node.mean  # type: ignore[index]
         steps = [jnp.exp(x) for x in logs]
@@ -149,20 +153,24 @@ class HGF(Updater):
         nodes, repaired = [Node(mean + move, precision)], jnp.zeros((), bool)
 
         for below, (mean, predicted) in enumerate(ahead[1:]):
-            coupling, share = self.coupling[below], shares[below]  # type: ignore[index]
-            error = ahead[below].precision / precision + ahead[below].precision * move * move - 1
-            precision = predicted + coupling**2 / 2 * share * (share + (2 * share - 1) * error)
-            precision = jnp.where(positive := precision > 0, precision, predicted)
-            move = (
-                coupling
-                / 2
-                * share
-                * error
-                / (precision if self.update == "classic" else predicted)
-            )
-            move = jnp.where(bounded := abs(coupling * (mean + move)) <= _MOST_PHASIC, move, 0)
+            coupling = self.coupling[below]  # type: ignore[index]
+            variance, shift = 1 / precision, move
+            error = _volatility_error(ahead[below].precision, variance, shift)
+            pull = coupling / 2 * shares[below] * error
+            if self.update == "classic":
+                precision = predicted + _information(coupling, shares[below], error)
+                repaired |= ~(precision > 0)
+                precision = jnp.where(precision > 0, precision, predicted)
+            move = pull / (precision if self.update == "classic" else predicted)
+            bounded = abs(coupling * (mean + move)) <= _MOST_PHASIC
+            move, repaired = jnp.where(bounded, move, 0), repaired | ~bounded
+            if self.update == "enhanced":
+                step = jnp.exp(self._tonic[below] + coupling * (mean + move))
+                expected = 1 / (1 / state[below].precision + step)
+                error = _volatility_error(expected, variance, shift)
+                gain = _information(coupling, step * expected, error)
+                precision = predicted + jnp.where(gain > 0, gain, 0)
             nodes.append(Node(mean + move, precision))
-            repaired |= ~(positive & bounded)
         return self._report(tuple(nodes), surprise, repaired)
 
     def skip(self, state: Nodes, observation: Tree) -> tuple[Nodes, Output]:
@@ -196,6 +204,16 @@ class HGF(Updater):
         if self.noise is None:
             return only_symbols("HGF", observations, steps, 2)
         return checked_numbers(observations, steps)
+
+
+def _volatility_error(predicted: Scalar, variance: Scalar, move: Scalar) -> Scalar:
+    """Of a level with this `predicted` precision, whose update gave this `variance` and `move`."""
+    return predicted * variance + predicted * move * move - 1
+
+
+def _information(coupling: Scalar, share: Scalar, error: Scalar) -> Scalar:
+    """What a volatility's precision gains, where its step is `share` of the variance below."""
+    return coupling**2 / 2 * share * (share + (2 * share - 1) * error)
 
 
 def for_task(brief: Brief) -> Updater:

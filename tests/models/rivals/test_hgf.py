@@ -1,4 +1,4 @@
-"""The hierarchical Gaussian filter against a plain loop, and against values from pyhgf 0.2.12."""
+"""The hierarchical Gaussian filter against a plain loop, and against values from pyhgf 0.3.2."""
 
 import math
 
@@ -28,7 +28,7 @@ def plain_loop(inputs, seen, omega, kappa, noise, update):
     for u, observed in zip(inputs, seen, strict=True):
         v = [math.exp(x + kappa * above) for x, above in zip(omega, [*mu[1:], 0], strict=True)]
         old, guess = list(mu), [a + b for a, b in zip(sigma, v, strict=True)]
-        sigma = list(guess)
+        last, sigma = sigma, list(guess)
         if not observed:
             surprises.append(0)
         elif noise is None:
@@ -43,15 +43,23 @@ def plain_loop(inputs, seen, omega, kappa, noise, update):
         for i in range(1, len(mu) * observed):
             w, r = v[i - 1] / guess[i - 1], (2 * v[i - 1] - guess[i - 1]) / guess[i - 1]
             delta = (sigma[i - 1] + (mu[i - 1] - old[i - 1]) ** 2) / guess[i - 1] - 1
-            sigma[i] = 1 / (1 / guess[i] + kappa**2 / 2 * w * (w + r * delta))
-            mu[i] += (sigma if update == "classic" else guess)[i] * kappa / 2 * w * delta
+            if update == "classic":
+                sigma[i] = 1 / (1 / guess[i] + kappa**2 / 2 * w * (w + r * delta))
+                mu[i] += sigma[i] * kappa / 2 * w * delta
+                continue
+            mu[i] += guess[i] * kappa / 2 * w * delta
+            new = math.exp(omega[i - 1] + kappa * mu[i])
+            total = last[i - 1] + new
+            w, r = new / total, (new - last[i - 1]) / total
+            delta = (sigma[i - 1] + (mu[i - 1] - old[i - 1]) ** 2) / total - 1
+            sigma[i] = 1 / (1 / guess[i] + max(kappa**2 / 2 * w * (w + r * delta), 0))
         rows.append([(m, 1 / s) for m, s in zip(mu, sigma, strict=True)])
     return rows, surprises
 
 
 @pytest.mark.parametrize(
     ("noise", "walks", "update"),
-    [(None, 1, "classic"), (None, 2, "enhanced"), (0.3, 2, "enhanced"), (0.3, 3, "classic")],
+    [(None, 1, "classic"), (None, 2, "enhanced"), (0.3, 3, "enhanced"), (0.3, 3, "classic")],
 )
 def test_it_equals_a_plain_loop(noise, walks, update):
     inputs, seen = BITS if noise is None else NUMBERS, np.arange(40) != 7
@@ -70,9 +78,9 @@ def test_it_equals_a_plain_loop(noise, walks, update):
     ("noise", "update", "last"),
     [
         (None, "classic", [0.21041871, 1.07238763, 0.30095831, 0.9163156]),
-        (None, "enhanced", [0.21058389, 1.07269837, 0.30040442, 0.91624943]),
+        (None, "enhanced", [0.2105851, 1.0727003, 0.300431, 0.9167008]),
         (0.5, "classic", [0.03307572, 5.5837112, 0.54154705, 1.308435, 0.22780827, 0.94362397]),
-        (0.5, "enhanced", [0.02354535, 5.53991708, 0.74483064, 1.31558692, 0.24301405, 0.93551666]),
+        (0.5, "enhanced", [0.0233077, 5.5387206, 0.7383897, 1.3216569, 0.2417236, 0.9336395]),
     ],
 )
 def test_it_gives_what_pyhgf_gave(noise, update, last):
@@ -96,11 +104,12 @@ def test_a_negative_precision_is_repaired_and_reported():
     assert trace.precision_2[2] == pytest.approx(1 / (1 / rows[1][1][1] + math.exp(-1)), 1e-5)
 
 
+@pytest.mark.parametrize("update", ["classic", "enhanced"])
 @pytest.mark.parametrize("noise", [None, 0.01])
-def test_wild_volatilities_give_no_nan(noise):
+def test_wild_volatilities_give_no_nan(noise, update):
     grid = np.meshgrid(*[[-80.0, -20, -6, -2, 0, 2, 6, 20, 50]] * 2)
     values = {"volatility_2": grid[0].ravel(), "volatility_3": grid[1].ravel()}
-    model = HGF([-3.0] * (2 if noise is None else 3), noise=noise)
+    model = HGF([-3.0] * (2 if noise is None else 3), noise=noise, update=update)
     inputs = np.tile(BITS if noise is None else NUMBERS, (81, 5))
     trace = bc.run_batch(model, inputs, parameters=values)
     assert trace.repaired.any()
