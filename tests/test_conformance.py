@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 
 import bayes_cortex as bc
 from bayes_cortex.analysis import _conformance as conformance
@@ -98,6 +99,25 @@ def test_gradients_equal_finite_differences(case, float64):
     gradient = jax.jit(jax.grad(loss))(0.3)
     np.testing.assert_allclose(gradient, (loss(0.3 + 1e-6) - loss(0.3 - 1e-6)) / 2e-6, 1e-5, 1e-7)
     assert (gradient != 0) == case.smooth
+
+
+def precisions(program):
+    for equation in program.eqns:
+        if equation.primitive.name in ("dot_general", "conv_general_dilated"):
+            yield equation.params["precision"]
+        for inner in jaxprs_in_params(equation.params):
+            yield from precisions(inner)
+
+
+def test_every_product_asks_for_full_precision(case):
+    """An accelerator would otherwise use TF32 or bfloat16."""
+
+    def loss(value):
+        trace = bc.run(case.build(value), observe(case), observed=np.arange(STEPS) != 2)
+        return score(trace), plain(trace.outputs)
+
+    program = jax.make_jaxpr(jax.value_and_grad(loss, has_aux=True))(0.3)
+    assert set(precisions(program.jaxpr)) <= {(jax.lax.Precision.HIGHEST,) * 2}
 
 
 def test_one_compilation_per_shape_and_no_implicit_promotion(case, compilations):

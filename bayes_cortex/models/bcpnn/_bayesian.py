@@ -52,7 +52,7 @@ class BayesianColumn(PlacedColumn):
             otherwise a rate of one over the number of learning steps, which forgets no object.
         form: See above.
         columns: The number of columns, each with a sensor of its own.
-        sizes: The anatomy.
+        sizes: The anatomy. By default a cell has 16 segments, or more if the objects need them.
         forgetting: By default the paper's 0.1 in the published form, and otherwise 0.
         threshold: By default the paper's 0.3 in the published form, and otherwise 0.5.
         support: The threshold of supported activity, in the published form.

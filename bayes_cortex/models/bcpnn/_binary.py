@@ -63,7 +63,7 @@ class BinaryColumn(PlacedColumn):
     Args:
         objects: `bc.column.Objects`, or the mapping or table to make them from.
         columns: The number of columns, each with a sensor of its own.
-        sizes: The anatomy.
+        sizes: The anatomy. By default a cell has 16 segments, or more if the objects need them.
         feedback: Whether apical segments break ties among predicted cells.
         repetitions: How often each object's points are shown.
         seed: For the codes.

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from bayes_cortex.core._beliefs import Categorical, LeadingCategorical
 from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Index, Key, Seed, Tree
+from bayes_cortex.core._weights import matmul
 from bayes_cortex.models.column._objects import Objects, as_objects
 from bayes_cortex.models.column._readout import by_object, only
 from bayes_cortex.models.column._touches import Touches, checked_touches
@@ -24,6 +26,8 @@ from bayes_cortex.models.parts._hashing import scramble
 
 Sensed = Int[Array, "columns sensed"]
 Places = Int[Array, "columns dims"]
+# By default, a mini-column has segments for the places of this many features.
+_SHARING = 3
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -57,6 +61,13 @@ class Sizes:
             checks.at_most(
                 f"active_{name}", getattr(self, f"active_{name}"), getattr(self, name), name
             )
+
+
+def _roomy(objects: Objects) -> Sizes:
+    """A segment for each place at which a feature occurs, even if features share a mini-column."""
+    pairs = np.unique(np.column_stack([objects.point_features, objects.point_locations]), axis=0)
+    contexts = np.sort(np.bincount(pairs[:, 0]))[-_SHARING:].sum()
+    return Sizes(segments=max(Sizes.segments, math.ceil(contexts / Sizes.cells)))
 
 
 class Codes(NamedTuple):
@@ -96,7 +107,8 @@ class PlacedColumn(Updater):
     _codes: Codes
 
     def _lay_out(self, objects: Any, columns: int, sizes: Sizes | None, seed: Seed) -> None:
-        sizes, objects = Sizes() if sizes is None else sizes, as_objects(objects)
+        objects = as_objects(objects)
+        sizes = _roomy(objects) if sizes is None else sizes
         if not isinstance(sizes, Sizes):
             raise checks.InputError(f"sizes must be a bc.bcpnn.Sizes, but is {sizes!r:.60}")
         random, columns = checks.as_generator(seed), checks.count("columns", columns)
@@ -196,7 +208,8 @@ class PlacedColumn(Updater):
         right = there & (self.objects.point_features[None] == features[:, None])
         shares = (by_object(self.objects, x.astype(belief.dtype)) for x in (there, right))
         touched, felt = (
-            jnp.where(features[:, None] >= 0, x, 1).prod(axis=0) @ state.objects for x in shares
+            matmul(jnp.where(features[:, None] >= 0, x, 1).prod(axis=0), state.objects)
+            for x in shares
         )
         surprise = logspace.log(jnp.where(touched > 0, touched, 1)) - logspace.log(felt)
         state = PlacedState(reading.layers, belief, reading.active, places[0])

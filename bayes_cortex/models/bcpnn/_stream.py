@@ -21,6 +21,8 @@ from bayes_cortex.models.updating._evidence import as_evidence, only_symbols
 
 # Above this, the square of the noise keeps every trace from underflowing.
 _LEAST_NOISE = 1e-9
+# Each running average costs rate / 4 nats a step in noise. By default they cost this much in all.
+_COST = 0.05
 
 
 class StreamState(NamedTuple):
@@ -33,11 +35,12 @@ class BCPNN(Updater):
     """Predicts the next symbol from the last few, by the incremental Bayesian rule.
 
     Each of the last `order` symbols is a hypercolumn, and the belief is Zeitler and Heyder's
-    Eq. 6, normalised. The traces start uniform, and an unobserved symbol is uniform too. With
-    `order=0` and no noise this is `DeltaRule`.
+    Eq. 6, normalised. The traces start uniform. At an unobserved step they decay without input, and
+    its hypercolumn is uniform. With `order=0` and no noise this is `DeltaRule`.
 
     Args:
-        rate: The learning rate, in (0, 1].
+        rate: The learning rate, in (0, 1]. The default is 0.1 for two symbols, and falls as there
+            are more probabilities to learn, so that a random stream costs 0.05 nats over guessing.
         symbols: Their number.
         order: How many earlier symbols the prediction depends on.
         noise: The background activity.
@@ -49,14 +52,15 @@ class BCPNN(Updater):
     noise: Scalar = parameter("unit_interval")
 
     def __init__(
-        self, rate: Numbers, symbols: int = 2, *, order: int = 1, noise: Numbers = 1e-3
+        self, rate: Numbers = None, symbols: int = 2, *, order: int = 1, noise: Numbers = 1e-3
     ) -> None:
+        self.symbols = checks.count("symbols", symbols, 2)
+        self.order = checks.count("order", order, 0)
+        if rate is None:
+            averages = (self.symbols - 1) * (1 + self.order * (self.symbols - 1))
+            rate = min(4 * _COST / averages, 0.1)
         rule = Incremental(rate, noise)
         self.rate, self.noise = rule.rate, rule.noise
-        self.symbols, self.order = (
-            checks.count("symbols", symbols, 2),
-            checks.count("order", order, 0),
-        )
 
     @property
     def _rule(self) -> Incremental:
@@ -100,7 +104,10 @@ class BCPNN(Updater):
 
     def skip(self, state: StreamState, observation: Tree) -> tuple[StreamState, Output]:
         unknown = jnp.full(self.symbols, 1 / self.symbols, state.recent.dtype)
-        state = self._state(state.traces, self._shifted(state, unknown))
+        silence = jnp.zeros_like(state.traces.pre), jnp.zeros_like(unknown)
+        state = self._state(
+            self._rule.update(state.traces, *silence), self._shifted(state, unknown)
+        )
         return state, Output(self.peek(state), jnp.zeros((), unknown.dtype))
 
     def peek(self, state: StreamState) -> Categorical:
@@ -113,4 +120,4 @@ class BCPNN(Updater):
 def for_task(brief: Brief) -> Updater:
     """A number says little about the next one's bin, so by default only its bias is learned."""
     order = int(not brief.has_numbers) if brief.order is None else brief.order
-    return brief.over_symbols(lambda symbols: BCPNN(0.1, symbols, order=order))
+    return brief.over_symbols(lambda symbols: BCPNN(symbols=symbols, order=order))

@@ -93,3 +93,10 @@ def test_apical_feedback_keeps_the_default_column_accurate():
     np.testing.assert_array_equal(bc.run_batch(column, touches).recognised[:, -1], truth[:, -1])
     with pytest.raises(bc.InputError, match=r"no parameter 'rule\.rate'"):
         bc.run_batch(column, touches, parameters={"rule.rate": 0.1})
+
+
+def test_by_default_there_is_a_segment_for_every_place_of_a_feature():
+    long = {"rod": dict.fromkeys(range(140), "wood"), "peg": {0: "tin"}}
+    column = B.BayesianColumn(long, repetitions=2)
+    touches = column.objects.touches(["wood"] * 140, locations=range(140))
+    assert not bc.run(column, touches).bursting.any()

@@ -192,3 +192,21 @@ def test_the_updaters_belief_is_equation_6():
 def test_recall_settles_and_does_not_oscillate(steps):
     memory = B.Attractor(2, 4).learn([[0, 1], [3, 2], [3, 2], [1, 0]])
     assert memory.recall([[0, -1]], steps).probs.argmax(axis=-1).tolist() == [[0, 1]]
+
+
+@pytest.mark.parametrize(("symbols", "order"), [(2, 6), (12, 0), (5, 1), (9, 3)])
+def test_at_its_default_rate_the_updater_is_about_as_good_as_guessing_on_noise(symbols, order):
+    model = bc.Task("symbols", size=symbols).model("bcpnn", order=order)
+    trace = bc.run(model, np.random.default_rng(0).integers(symbols, size=4000))
+    assert trace.surprise[2000:].mean() < np.log(symbols) + 0.08
+    assert model.rate == bc.BCPNN(symbols=symbols, order=order).rate
+
+
+@pytest.mark.parametrize("order", [0, 2])
+def test_traces_decay_without_input_in_a_gap(order):
+    model, shown = bc.BCPNN(0.1, 3, order=order), np.arange(30) % 2
+    before = bc.run(model, shown).state
+    gap = bc.run(model, np.zeros(200, int), observed=np.zeros(200, bool), state=before)
+    for new, old in zip(gap.state.traces[:3], before.traces[:3], strict=True):
+        np.testing.assert_allclose(new, 0.9**200 * old, 1e-3)
+    np.testing.assert_allclose(gap.belief.probs[-1], 1 / 3, atol=0.01)
