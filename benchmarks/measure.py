@@ -4,6 +4,8 @@ import multiprocessing
 import os
 import resource
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
@@ -36,6 +38,14 @@ def race(entrants: Mapping[str, Callable[[], Any]], runs: int) -> dict[str, Timi
             times[name].append(time.perf_counter() - start)
     medians = {name: statistics.median(each[1:]) for name, each in times.items()}
     return {name: Timing(at, max(times[name][0] - at, 0)) for name, at in medians.items()}
+
+
+def process_seconds(folder: Path, *arguments: str) -> float:
+    """The time of a new Python process in `folder`, where it keeps its compilations."""
+    names = {"PYTHONPATH": str(ROOT), "BAYES_CORTEX_CACHE": str(folder / "cache")}
+    start, line = time.perf_counter(), [sys.executable, "-P", *arguments]
+    subprocess.run(line, env=os.environ | names, cwd=folder, capture_output=True, check=True)
+    return time.perf_counter() - start
 
 
 def own_peak_gb() -> float:

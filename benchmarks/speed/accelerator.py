@@ -14,7 +14,7 @@ import numpy as np
 
 import bayes_cortex as bc
 from benchmarks.measure import Figures, race
-from benchmarks.speed.latency_work import composable
+from benchmarks.speed.latency import composable
 from benchmarks.speed.scale import families
 
 TOLERANCE = 1e-3

@@ -1,19 +1,13 @@
-"""The time of `bayes-cortex demo` with no compilations kept, beside the first release's."""
+"""The time of `bayes-cortex demo`, with no compilations kept and then with them."""
 
-from benchmarks.measure import ROOT, Figures
-from benchmarks.speed.release import first_release, python_in
+import tempfile
+from pathlib import Path
+
+from benchmarks.measure import Figures, process_seconds
 
 
 def measure(seed: int) -> Figures:
-    with first_release() as released:
-        line = "-m", "bayes_cortex", "demo", "--seed", str(seed), "--out"
-        first, ours, again = (
-            python_in(tree, released.parent, *line, f"out-{tree.name}")[1]
-            for tree in (released, ROOT, ROOT)
-        )
-    return {
-        "seconds": ours,
-        "seconds_again": again,
-        "released_seconds": first,
-        "share_of_released": ours / first,
-    }
+    line = "-m", "bayes_cortex", "demo", "--seed", str(seed), "--out"
+    with tempfile.TemporaryDirectory() as folder:
+        first, again = (process_seconds(Path(folder), *line, out) for out in ("first", "again"))
+    return {"seconds": first, "seconds_again": again}

@@ -1,21 +1,17 @@
-"""One long sequence and a short call, against the first release; and the time to start up.
+"""The time of a step in one long sequence, of a short call, and of starting up."""
 
-The release comes from the repository's history, and runs in the same environment. The two take
-turns, and each figure is the median over the turns.
-"""
-
-import json
 import statistics
+import tempfile
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import bayes_cortex as bc
-from benchmarks.measure import ROOT, Figures, race
-from benchmarks.speed import latency_work
-from benchmarks.speed.release import first_release, python_in
+from benchmarks.measure import Figures, process_seconds, race
 
+LONG, SHORT, CALLS = 200_000, 20, 500
 COMMANDS = {
     "import": "-c import\tbayes_cortex",
     "help": "-m bayes_cortex --help",
@@ -24,46 +20,52 @@ COMMANDS = {
 }
 
 
-def _calls(trees: tuple[Path, Path], folder: Path, seed: int, runs: int) -> Figures:
-    script = latency_work.__file__, str(seed)
-    turns = [[json.loads(python_in(x, folder, *script)[0]) for x in trees] for _ in range(runs)]
-    figures = {}
-    for name in turns[0][0]:
-        ours, released = np.median([[each[name] for each in turn] for turn in turns], axis=0)
-        np.testing.assert_allclose(ours[1], released[1], rtol=1e-5)
-        unit, scale = ("us", 1e6) if name == "short_call" else ("ns", 1e9 / latency_work.LONG)
-        figures[f"speedup_{name}"] = released[0] / ours[0]
-        figures |= {
-            f"{unit}_{name}": scale * ours[0],
-            f"released_{unit}_{name}": scale * released[0],
-        }
-    return figures
+def composable(seed: int, steps: int = 50_000) -> dict[str, tuple[bc.Updater, Any]]:
+    """The models that can be parallel in time, each with a sequence."""
+    random = np.random.default_rng(seed)
+    kalman = bc.filtering.Kalman([[0.9, 0.2], [0, 0.9]], [[1, 0]], 0.1 * np.eye(2), [[1.0]])
+    return {
+        "bayes": (bc.Bayes(bc.tasks.coin(points=8), 0.05), random.integers(2, size=steps)),
+        "kalman": (kalman, random.normal(size=(steps, 1))),
+    }
 
 
-def _starts(tree: Path, folder: Path) -> Figures:
+def _calls(seed: int, runs: int) -> Figures:
+    random, coin = np.random.default_rng(seed), bc.tasks.coin(low=0.1, high=0.9, points=40)
+    flips, positions = random.integers(2, size=LONG), random.normal(size=(LONG, 1)).cumsum(axis=0)
+    overreaction, reset = bc.Overreaction(coin, gamma=0.1), bc.SurpriseReset(coin, threshold=1.0)
+    kalman = bc.filtering.Kalman([[1, 1], [0, 0.9]], [[1, 0]], 0.1 * np.eye(2), [[1.0]])
+    long = {
+        "overreaction": partial(bc.run, overreaction, flips),
+        "surprise_reset": partial(bc.run, reset, flips),
+        "kalman": partial(bc.run, kalman, positions),
+    }
+    figures = {f"ns_{name}": 1e9 * x.seconds / LONG for name, x in race(long, runs).items()}
+    short = race({"call": partial(bc.run, overreaction, flips[:SHORT])}, CALLS)["call"]
+    return figures | {"us_short_call": 1e6 * short.seconds}
+
+
+def _starts(seed: int) -> Figures:
+    study = bc.simulate(bc.Bayes(bc.tasks.coin()), subjects=10, blocks=2, trials=50, seed=seed)
     figures = {}
-    for name, line in COMMANDS.items():
-        times = [python_in(tree, folder, *line.split(" "))[1] for _ in range(4)]
-        figures |= {f"{name}_cold": times[0], f"{name}_warm": statistics.median(times[1:])}
+    with tempfile.TemporaryDirectory() as folder:
+        study.to_frame().to_csv(Path(folder, "study.csv"), index=False)
+        for name, line in COMMANDS.items():
+            cold, *warm = (process_seconds(Path(folder), *line.split(" ")) for _ in range(4))
+            figures[f"seconds_{name}_cold"] = cold
+            figures[f"seconds_{name}_warm"] = statistics.median(warm)
     return figures
 
 
 def _parallel(seed: int) -> Figures:
     """The associative scan's speed over the loop's, on the default device."""
     figures = {}
-    for name, (model, observations) in latency_work.composable(seed).items():
+    for name, (model, observations) in composable(seed).items():
         ways = {str(x): partial(bc.run, model, observations, parallel=x) for x in (True, False)}
         times = race(ways, 3)
         figures[f"parallel_over_loop_{name}"] = times["False"].seconds / times["True"].seconds
     return figures
 
 
-def measure(seed: int, runs: int = 3) -> Figures:
-    with first_release() as released:
-        folder = released.parent
-        study = bc.simulate(bc.Bayes(bc.tasks.coin()), subjects=10, blocks=2, trials=50, seed=seed)
-        study.to_frame().to_csv(folder / "study.csv", index=False)
-        figures = _calls((ROOT, released), folder, seed, runs)
-        for prefix, tree in (("", ROOT), ("released_", released)):
-            figures |= {f"{prefix}seconds_{key}": x for key, x in _starts(tree, folder).items()}
-    return figures | _parallel(seed)
+def measure(seed: int, runs: int = 5) -> Figures:
+    return _calls(seed, runs) | _starts(seed) | _parallel(seed)

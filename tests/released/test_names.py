@@ -1,4 +1,4 @@
-"""The released names, arguments and flags, from `names.txt`.
+"""The names, arguments and flags that a released manual shows, from `names.txt`.
 
 A line is a name, then its arguments in order. `*` begins the keyword-only ones, and `=` marks a
 default. A line that begins `bayes-cortex` has a command and its flags.
