@@ -2,7 +2,7 @@
 
 Episodes have 12 touches, and another object is swapped in at the seventh. Objects have 10 points
 on a 4 x 4 grid, and 10 features. Agreement is the share of steps at which the column holds exactly
-the (object, location) pairs that Definition 5.1 allows.
+the (object, location) pairs that Definition 5.1 allows. The column has the paper's thresholds.
 """
 
 import math
@@ -18,7 +18,7 @@ STEPS, SWAP, BELOW_CAPACITY, NOISE = 12, 6, 20, 0.2
 
 def _audit(count: int, seed: int, confusion: float = 0.0, noise: float = 0.0) -> bc.Audit:
     objects = bc.tasks.objects(count, seed=seed)
-    column, twin = C.Column(objects, seed=seed), C.Twin(objects)
+    column, twin = C.Column(objects, thresholds=C.Thresholds(), seed=seed), C.Twin(objects)
     options = {"episodes": 100, "steps": STEPS, "swap_at": SWAP, "seed": seed + 1}
     touches = bc.tasks.touches(objects, noise=confusion, **options).touches
     exact = bc.run_batch(bc.SurpriseReset(twin.world, math.inf), twin.evidence(touches))
@@ -42,12 +42,12 @@ def _agreement(name: str, audits: list[bc.Audit]) -> Figures:
 def _fitting(seed: int) -> Figures:
     """Accuracy is the share of episodes whose sixth touch leaves only the true object."""
     objects = bc.tasks.objects(50, seed=seed)
-    column = C.Column(objects, seed=seed)
+    column = C.Column(objects, thresholds=C.Thresholds(), seed=seed)
     train, test = (bc.tasks.touches(objects, episodes=1000, steps=6, seed=seed + n) for n in (1, 2))
     fitted = C.fit_thresholds(column, column.corrupt(train.touches, NOISE, seed + 1), train.objects)
     held_out = column.corrupt(test.touches, NOISE, seed + 2)
     figures = {}
-    for name, model in {"default": column, "fitted": fitted}.items():
+    for name, model in {"paper": column, "fitted": fitted}.items():
         for suffix, touches in {"": held_out, "_without_noise": test.touches}.items():
             right = bc.run_batch(model, touches).located == test.objects
             figures[f"{name}_accuracy{suffix}"] = right[:, -1].mean()

@@ -1,8 +1,8 @@
 """Recognition by touch, beside the ideal observer (Lewis et al. 2019; Hawkins et al. 2017).
 
 An object is recognised at a sensation if it is then the only one that the readout holds. Each
-figure pools several sets of objects, each with its own column. The column has the recommended
-thresholds. `paper_` marks the paper's, and `exact_` those recommended for touches without noise.
+figure pools several sets of objects, each with its own column. The column has the default
+thresholds. `paper_` marks the paper's, and `exact_` those for touches without noise.
 `sparse_` has the paper's thresholds with a sample of 5 cells, the low end of its range of 5 to 8.
 `_stopped` figures score the first object that is recognised, where Algorithm 3.2 stops.
 """
@@ -42,7 +42,8 @@ def _stopped(recognised: Any, truth: Any) -> float:
 
 def _columns(objects: C.Objects, columns: int, seed: int) -> dict[str, C.Column]:
     """The same synapses under each set of thresholds."""
-    paper, sizes = C.Column(objects, columns=columns, seed=seed), C.Sizes()
+    paper = C.Column(objects, columns=columns, thresholds=C.Thresholds(), seed=seed)
+    sizes = paper.sizes
     return {
         "": paper.replace(**sizes.thresholds(columns).to_dict()),
         "exact_": paper.replace(**sizes.thresholds(columns, noise=0).to_dict()),
@@ -85,7 +86,9 @@ def _one_set(seed: int) -> Figures:
         right = {"ideal": np.all([_ideal(twin, one) for one in each], axis=0).sum(axis=-1) == 1}
         models = _columns(objects, columns, seed)
         if columns == 1:
-            models["sparse_"] = C.Column(objects, sizes=C.Sizes(sample=5), seed=seed)
+            models["sparse_"] = C.Column(
+                objects, sizes=C.Sizes(sample=5), thresholds=C.Thresholds(), seed=seed
+            )
         for name, column in models.items():
             trace = bc.run_batch(column, touches)
             right[f"{name}location"] = np.asarray(trace.located) == truth

@@ -99,7 +99,7 @@ def _work(count: int, seed: int) -> tuple[bc.column.Column, bc.column.Touches]:
     )
     for whole, part in zip(jax.tree.leaves(plain), jax.tree.leaves(swapped), strict=True):
         whole[::4] = part[::4]
-    return bc.column.Column(objects, seed=seed), plain
+    return bc.column.Column(objects, thresholds=bc.column.Thresholds(), seed=seed), plain
 
 
 def _run(count: int, seed: int) -> Any:

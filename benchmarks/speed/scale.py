@@ -38,6 +38,7 @@ def families(seed: int) -> dict[str, tuple[bc.Updater, int, Any]]:
     level = bc.filtering.Level(lambda x, v, p: x[0], _pendulum, states=[0, 0], causes=[0])
     swing = bc.filtering.GeneralizedFilter(bc.filtering.System(level), order=4, float64=False)
     touches, wave = partial(bc.tasks.touches, objects, seed=seed), np.sin(np.arange(200) / 5)
+    column = bc.column.Column(objects, thresholds=bc.column.Thresholds(), seed=seed)
     return {
         "updating": (
             bc.SurpriseReset(bc.tasks.coin(), 1.0),
@@ -45,7 +46,7 @@ def families(seed: int) -> dict[str, tuple[bc.Updater, int, Any]]:
             lambda n: random.integers(2, size=(n, 200)),
         ),
         "hierarchy": (tree, 20, lambda n: random.integers(20, size=(n, 20, 4))),
-        "column": (bc.column.Column(objects, seed=seed), 20, lambda n: touches(episodes=n).touches),
+        "column": (column, 20, lambda n: touches(episodes=n).touches),
         "sequence": (bc.sequence.Detector(), 1, lambda n: random.normal(wave, 0.05, (n, 200))),
         "bcpnn": (bc.BCPNN(0.05, 16, order=2), 20, lambda n: random.integers(16, size=(n, 200))),
         "filtering": (swing, 4, lambda n: random.normal(wave[:50], 0.1, (n, 50))),

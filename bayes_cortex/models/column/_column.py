@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from bayes_cortex.core import _checks as checks
@@ -25,6 +26,9 @@ from bayes_cortex.models.column._tables import Tables, tabulate
 from bayes_cortex.models.column._touches import Touches, checked_touches
 from bayes_cortex.models.column._wiring import Wiring, learn
 from bayes_cortex.models.parts._logic import Truth, both, choose, either
+
+# The paper's 16 cells serve objects that have a feature at up to this many points.
+_MOST_REPEATS, _MOST_CELLS = 6, 256
 
 
 class ColumnState(NamedTuple):
@@ -69,8 +73,9 @@ class Column(Updater):
     Args:
         objects: `Objects`, or the mapping or table to make them from. They are learned in turn.
         columns: The number of columns, each with a sensor of its own.
-        sizes: The anatomy; by default the paper's.
-        thresholds: By default the paper's. `Sizes().thresholds(columns)` are recommended.
+        sizes: The anatomy; by default the paper's. Unless `thresholds` are given, a mini-column has
+            more cells if an object has one feature at many points.
+        thresholds: By default `sizes.thresholds(columns)`. `Thresholds()` are the paper's.
         resets: True for Algorithm 5.1, which starts afresh when surprised; false for 3.2.
         temperature: Above 0, each threshold is a sigmoid of this width in cells, and has a
             gradient. At 0 the column is the hard machine, and much faster.
@@ -97,14 +102,15 @@ class Column(Updater):
         temperature: Numbers = 0.0,
         seed: Seed = 0,
     ) -> None:
-        self.sizes = Sizes() if sizes is None else sizes
-        if not isinstance(self.sizes, Sizes):
+        self.objects, columns = as_objects(objects), checks.count("columns", columns)
+        if sizes is None:
+            sizes = _roomy(self.objects) if thresholds is None else Sizes()
+        if not isinstance(sizes, Sizes):
             raise checks.InputError(f"sizes must be a Sizes, but is {sizes!r:.60}")
-        columns = checks.count("columns", columns)
-        given = Thresholds() if thresholds is None else thresholds
+        self.sizes = sizes
+        given = self.sizes.thresholds(columns) if thresholds is None else thresholds
         self.thresholds = consistent(given, self.sizes, columns)
         self.resets, self.temperature = bool(resets), _temperature(temperature)
-        self.objects = as_objects(objects)
         self._seed = jnp.asarray(checks.as_generator(seed).integers(2**31), jnp.int32)
         self._wiring, self._tables = self._grow(self.objects, columns, None)
 
@@ -275,6 +281,13 @@ class Column(Updater):
         return checked_touches(
             self.objects, observations, steps, self.columns, self.sizes.minicolumns
         )
+
+
+def _roomy(objects: Objects) -> Sizes:
+    """An object that uses most cells of a feature's mini-columns is excited by any touch of it."""
+    pairs = np.column_stack([objects.point_objects, objects.point_features])
+    most = int(np.unique(pairs, axis=0, return_counts=True)[1].max())
+    return Sizes() if most <= _MOST_REPEATS else Sizes(cells=min(8 * most, _MOST_CELLS))
 
 
 def _temperature(value: Numbers) -> Scalar | None:

@@ -62,7 +62,7 @@ class Sizes:
     def thresholds(
         self, columns: int = 1, *, noise: float = 0.05, probability: float = 0.999
     ) -> "Thresholds":
-        """The recommended thresholds: the highest that the true object reaches with `probability`.
+        """The default thresholds: the highest that the true object reaches with `probability`.
 
         This is ours. It extends the rule of section 3.4 from feedback to the output layer, whose
         published thresholds are met by chance overlaps. The lateral one needs every column.
@@ -71,7 +71,8 @@ class Sizes:
             columns: Their number.
             noise: The share of sensed mini-columns that may be wrong, as in `Column.corrupt`.
             probability: For each test in each column, at each touch, with cells taken to be
-                independent. They share mini-columns, so it is approximate.
+                independent. They share mini-columns, so it is approximate. For `location` it is
+                at most 0.98.
 
         Examples:
             >>> found = Sizes().thresholds(columns=3, noise=0)
@@ -82,7 +83,8 @@ class Sizes:
         code, others = self.active_output_cells, checks.count("columns", columns) - 1
         feedforward = _reached(self.sample, 1 - noise, probability)
         excited = _reached(code, _tail(self.sample, 1 - noise, feedforward), probability)
-        location = _reached(self.active_minicolumns, 1 - noise, probability)
+        # Locations that are not driven stay as they were, so a miss costs less than a false one.
+        location = _reached(self.active_minicolumns, 1 - noise, min(probability, 0.98))
         return Thresholds(
             feedforward=feedforward,
             recognition=excited,
@@ -107,6 +109,8 @@ def _reached(trials: int, chance: float, probability: float) -> int:
 
 class Thresholds(Checked):
     """The thresholds of a column. A count passes if it is at least the rounded threshold.
+
+    Any that is not given is the paper's. To change one of a column's own, use `Column.replace`.
 
     Args:
         feedforward: Active sensory cells that excite an output cell (Eq. 3.5).

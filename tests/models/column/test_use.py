@@ -206,7 +206,10 @@ TWICE = pd.DataFrame({"object": "a", "x": [1, 1], "feature": ["p", "q"]})
             lambda c: c.replace(feedforward=9),
             "feedforward threshold is 9, but cannot exceed sample",
         ),
-        (lambda c: c.replace(lateral=31), "lateral threshold is 31, but cannot exceed recognition"),
+        (
+            lambda c: c.replace(lateral=31, recognition=30),
+            "lateral threshold is 31, but cannot exceed recognition",
+        ),
         (lambda c: c.replace(prediction=11), "cannot exceed modules"),
         (lambda c: c.replace(votes=0), "votes threshold is 0"),
         (lambda c: c.replace(lateraI=3), "a threshold's name"),
@@ -223,20 +226,22 @@ def test_bad_input_is_named(column, action, message):
         action(column)
 
 
-def test_the_recommended_thresholds_let_the_output_layer_recognise_and_need_every_column():
-    objects = bc.tasks.objects(60, seed=3)
+@pytest.mark.parametrize(
+    ("count", "shape"), [(150, {}), (6, {"points": 64, "grid": (8, 8), "features": 4})]
+)
+def test_by_default_the_output_layer_keeps_the_object_that_the_papers_loses(count, shape):
+    objects = bc.tasks.objects(count, **shape, seed=3)
     touches, truth, _ = bc.tasks.touches(objects, episodes=40, seed=4)
-    paper = C.Column(objects)
-    shares = [
-        (bc.run_batch(x, touches).recognised == truth)[:, -1].mean()
-        for x in (paper.replace(feedforward=2), paper.replace(**paper.sizes.thresholds().to_dict()))
-    ]
+    ours, paper = C.Column(objects), C.Column(objects, thresholds=C.Thresholds())
+    assert paper.sizes == C.Sizes()
+    shares = [(bc.run_batch(x, touches).recognised == truth)[:, -1].mean() for x in (paper, ours)]
     assert shares[0] < 0.8
     assert shares[1] == 1
 
+
+def test_the_default_lateral_threshold_needs_every_column():
     pair = C.Objects({"a": {(0, 0): "x", (0, 1): "y"}, "b": {(0, 0): "x", (0, 1): "z"}})
-    thresholds = ROOMY.thresholds(2).to_dict() | {"votes": 0.5}
-    column = C.Column(pair, columns=2, sizes=ROOMY, thresholds=C.Thresholds(**thresholds))
+    column = C.Column(pair, columns=2, sizes=ROOMY).replace(votes=0.5)
     for felt, active in ([0, 1], [True, False]), ([0, -1], [True, True]):
         touch = C.Touches(np.array([felt]), np.zeros((1, 2), int))
         assert bc.run(column, touch).active[0].tolist() == active
