@@ -131,7 +131,7 @@ def _coding(rate):
         12, cells=2, sparsity=0.25, radius=None, synapses=2, segments=RULE, orders=1
     )
     with jax.ensure_compile_time_eval():
-        model = bc.sequence.PredictiveCoding(4, region)
+        model = bc.sequence.PredictiveCoding(4, region, form="published")
     return eqx.tree_at(lambda m: m.precision_rate, model, jnp.asarray(rate // 0.1 / 100, float))
 
 

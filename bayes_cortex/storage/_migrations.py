@@ -119,10 +119,13 @@ _FROM_FORMAT_2 = {
 }
 _FROM_FORMAT_3 = {"sequence.Region": _with(punctual=False)}
 _FROM_FORMAT_4: dict[str, Callable[[Fields], Fields]] = {
+    "hierarchy.ImageClassifier": _with(_units=None),
     "inference.Coding": _with(uncentred=()),
     "inference.Fit": _with(_sandwich=None),
     "inference.GaussianReport": _with(_pivot=None),
     "inference.Trials": _with(_scale=None),
+    "sequence.Mix": _with(backoff=None),
+    "sequence.SequenceMemory": _with(backoff=False),
     "updating.EachArm": lambda fields: {x: fields[x] for x in ("_wrapped", "arms")},
 }
 _STEPS = _FROM_FORMAT_1, _FROM_FORMAT_2, _FROM_FORMAT_3, _FROM_FORMAT_4

@@ -30,14 +30,14 @@ SMALL = {"synapses": 16, "new": 16, "activation": 8, "matching": 8}
 
 
 def build(system: str, encoder: S.Categories, seed: int) -> S.SequenceMemory:
-    pooling = partial(S.Region, cells=10, segments=LATERAL, orders=2, punctual=True)
+    pooling = partial(S.Region, cells=10, segments=LATERAL, orders=2)
     if system in ("tm", "tp"):
         region = S.Region(segments=LATERAL) if system == "tm" else pooling()
         return S.SequenceMemory(encoder, region, room=ROOM)
     feedback = S.Segments(**SMALL, decrement=0.02, punishment=0.01)
     pooler = S.SpatialPooler(1024, potential=1.0, density=0.05, decrement=0.05)
     regions = [
-        pooling(feedback=feedback, refractory=True),
+        pooling(feedback=feedback),
         S.Region(cells=10, segments=S.Segments(**SMALL), pooler=pooler),
     ]
     bias = S.Bias() if system == "pb" else None

@@ -16,6 +16,7 @@ from benchmarks.papers import pc_cla_context as context
 from benchmarks.papers.pc_cla_context import f_score
 
 S = bc.sequence
+Published = partial(S.PredictiveCoding, form="published")
 SIDE, LENGTH, SHOWINGS = 23, 8, 200
 REGION = S.CodingRegion((2 * SIDE, 2 * SIDE))
 ACTIVITIES, NOISES, TRIALS = (1, 2, 3, 4, 5), (0, 10, 20, 30, 40, 50), 500
@@ -26,7 +27,7 @@ def _patterns(random: np.random.Generator, count: int, side: int, share: float) 
 
 
 def _robustness(seed: int, activity: int) -> Figures:
-    random, model = np.random.default_rng([seed, activity]), S.PredictiveCoding((16, 16), seed=seed)
+    random, model = np.random.default_rng([seed, activity]), Published((16, 16), seed=seed)
 
     def alone(patterns: np.ndarray) -> Any:
         """A reset at every step leaves just the spatial pooling."""
@@ -55,9 +56,7 @@ def _robustness(seed: int, activity: int) -> Figures:
 def _two_levels(seed: int) -> Figures:
     sequence, figures = _patterns(np.random.default_rng(seed), LENGTH, SIDE, 0.02), {}
     for name, top_down in (("with", True), ("without", False)):
-        model = S.PredictiveCoding(
-            (SIDE, SIDE), [REGION] * 2, errors=False, top_down=top_down, seed=seed
-        )
+        model = Published((SIDE, SIDE), [REGION] * 2, errors=False, top_down=top_down, seed=seed)
         state = bc.run(model, np.tile(sequence, (SHOWINGS, 1, 1))).state
         test = bc.run(model.learning(False), sequence, state=model.reset(state))
         for kind, counts in {"top_down": test.input_counts, "temporal": test.column_counts}.items():
@@ -69,7 +68,7 @@ def _two_levels(seed: int) -> Figures:
 def _error_passing(seed: int) -> Figures:
     """The full model with three levels, at its first showing and its last ten."""
     sequence = _patterns(np.random.default_rng(seed), LENGTH, SIDE, 0.02)
-    model = S.PredictiveCoding((SIDE, SIDE), [REGION] * 3, seed=seed)
+    model = Published((SIDE, SIDE), [REGION] * 3, seed=seed)
     trace, figures = bc.run(model, np.tile(sequence, (SHOWINGS, 1, 1))), {}
     for name, part in {"first": slice(LENGTH), "last": slice(-10 * LENGTH, None)}.items():
         for level in range(3):
@@ -85,7 +84,7 @@ def _unreliable(seed: int, share: float = 0.05) -> Figures:
     faulty = random.random((SIDE, SIDE)) < share
     shown = np.where(faulty, random.random(clean.shape) < 0.5, clean)
     for name, rate in (("learned", 0.005), ("fixed", 0.0)):
-        model = S.PredictiveCoding((SIDE, SIDE), REGION, precision_rate=rate, seed=seed)
+        model = Published((SIDE, SIDE), REGION, precision_rate=rate, seed=seed)
         said, truth = (
             np.asarray(bc.run(model, shown).prediction)[-81:-1, ~faulty],
             clean[-80:, ~faulty],
@@ -98,7 +97,7 @@ def _unreliable(seed: int, share: float = 0.05) -> Figures:
 
 def _speed(seed: int) -> Figures:
     shown = np.tile(_patterns(np.random.default_rng(seed), LENGTH, SIDE, 0.02), (SHOWINGS, 1, 1))
-    models = {n: S.PredictiveCoding((SIDE, SIDE), [REGION] * n, seed=seed) for n in (1, 2)}
+    models = {n: Published((SIDE, SIDE), [REGION] * n, seed=seed) for n in (1, 2)}
     times = race({n: partial(bc.run, model, shown) for n, model in models.items()}, 3)
     return {f"steps_per_second_{n}": len(shown) / time.seconds for n, time in times.items()}
 

@@ -8,7 +8,7 @@ feedback during training too. `_beta_10` is the paper's F-score, which hardly mi
 ending.
 
 The regions pass their activity up, and learn as the original CLA does. `errors_` figures are for
-the same regions passing errors, which is PC-CLA's default.
+the same regions passing errors, which is PC-CLA as published.
 """
 
 from typing import Any

@@ -45,7 +45,7 @@ def trained(seed: int, biased: bool = True, steady: bool = True) -> tuple[S.Sequ
         sizes = {"synapses": 2 * threshold, "new": 2 * threshold}
         return S.Segments(**sizes, activation=threshold, matching=threshold, **SLOW)
 
-    region = partial(S.Region, cells=10, steady=steady)
+    region = partial(S.Region, cells=10, form="published", steady=steady)
     regions = [
         region(orders=2, segments=rule(8), pooler=POOLERS[0], feedback=rule(5)),
         region(segments=rule(5), pooler=POOLERS[1]),

@@ -2,8 +2,9 @@
 
 On four sources, a run has 6,000 steps, and its excess is the mean surprise of the last 3,000 less
 the source's own. `sequence` and `cloned` are the models of those names. `cut` is `sequence` with
-segments that never connect, and `large` is the default `SequenceMemory`. The real stimuli are those
-of audachang/asrt_ana_demo2025july, and their surprise is the mean over all trials.
+segments that never connect, and `large` is the default `SequenceMemory`. `published` has the
+papers' region, and no counts to back off to. The real stimuli are those of
+audachang/asrt_ana_demo2025july, and their surprise is the mean over all trials.
 """
 
 from typing import Any
@@ -27,6 +28,9 @@ def models(symbols: int) -> dict[str, Any]:
         "cloned": task.model("cloned"),
         "cut": with_values(task.model("sequence"), NEVER),
         "large": bc.sequence.SequenceMemory(bc.sequence.Categories(symbols)),
+        "published": bc.sequence.SequenceMemory(
+            bc.sequence.Categories(symbols), bc.sequence.Region(form="published"), backoff=False
+        ),
         "counts": task.model("counts", order=2),
     }
 

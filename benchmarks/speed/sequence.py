@@ -20,6 +20,10 @@ S = bc.sequence
 STEPS, LAST, PER_CELL = 16_000, 4000, (2, 4, 10)
 
 
+def _published(task: Any) -> S.SequenceMemory:
+    return S.SequenceMemory(task.encoder, S.Region(form="published"), backoff=False)
+
+
 def _brainblocks(task: Any, segments: int) -> tuple[float, float, float]:
     """Seconds with learning on and then off, and the share of endings that then burst."""
     blocks = peer("brainblocks.blocks")
@@ -42,7 +46,7 @@ def _brainblocks(task: Any, segments: int) -> tuple[float, float, float]:
 def _drift(seed: int) -> Figures:
     """The time of a step just after the 10,000th, and just before the 100,000th."""
     task = bc.tasks.high_order(100_000, seed=seed)
-    model, state, kept = S.SequenceMemory(task.encoder), None, []
+    model, state, kept = _published(task), None, []
     for part in task.symbols.reshape(-1, 5000):
         kept = [*kept[:3], (part, state)]
         state = bc.run(model, part, state=state).state
@@ -56,7 +60,7 @@ def _drift(seed: int) -> Figures:
 
 def measure(seed: int, runs: int = 3) -> Figures:
     task = bc.tasks.high_order(STEPS, seed=seed)
-    model = S.SequenceMemory(task.encoder)
+    model = _published(task)
     entrants = {
         "learning": lambda: bc.run(model, task.symbols),
         "inference": lambda: bc.run(model.learning(False), task.symbols, state=trace.state),

@@ -51,3 +51,9 @@ def test_a_classifier_and_a_learner_give_what_they_gave_and_learn_on():
     found = bc.hierarchy.log_evidence(learner.network, saved["symbols"])
     np.testing.assert_allclose(found, saved["log_evidence"], 1e-5)
     assert learner.fit_level(1).network.shape == (1, 1)
+
+
+def test_a_saved_model_keeps_the_settings_that_it_had():
+    memory = bc.load(SAVED / "format-1" / "model-sequence.safetensors")["model"]
+    assert not memory.backoff
+    assert not any(x.punctual or x.refractory for x in memory.regions)

@@ -173,4 +173,5 @@ def test_limits_cover_what_a_file_claims(tmp_path, build, limit):
 def test_an_older_region_opens_with_later_options_off(version, options):
     x = bc.load(Path(__file__).parents[1] / "saved" / f"format-{version}" / "region.safetensors")
     assert (x.cells, x.paired, x.steady, x.punctual) == (4, *options)
+    assert x.segments.synapses == 32
     assert (x.segments.activation, type(x.segments.activation)) == (15, float)

@@ -31,6 +31,7 @@ from bayes_cortex.models.hierarchy._node import Memory, Node
 from bayes_cortex.models.hierarchy._readout import Readout, fitted
 from bayes_cortex.models.hierarchy._refine import refine
 from bayes_cortex.models.hierarchy._rows import Rows
+from bayes_cortex.models.hierarchy._units import Units, require_units
 
 Images = Float[np.ndarray, "images height width"]
 
@@ -42,7 +43,7 @@ class ImageClassifier:
 
     Images are [count, height, width], with a background of 0. They are padded at the bottom and the
     right until the layers' blocks fit. After `fit`, `network_` is the network and `classes_` holds
-    the labels of its top groups.
+    the labels of its top groups. Later images are refused unless they are in the units of these.
 
     Args:
         layers: The levels below the top node. The default is 512 patterns of 4 x 4 pixels, then
@@ -110,6 +111,7 @@ class ImageClassifier:
         self._kept = {_name(image): at for at, image in enumerate(padded)}
         self._sources = None if sources is None else self._own(padded)[sources]
         self._readout: Readout | None = None
+        self._units: Units | None = Units.of(images)
         self.classes_, self._image_shape = classes, images.shape[1:]
         return self
 
@@ -136,6 +138,8 @@ class ImageClassifier:
             first = max(len(old.stored), max(self._kept.values()) + 1)
             self._kept = {_name(x): at for at, x in enumerate(inputs, first)} | self._kept
             self._sources = np.append(self._sources, self._own(inputs))
+        if self._units is not None:
+            self._units = self._units.joined(Units.of(inputs))
         self.classes_ = classes
         return self
 
@@ -277,7 +281,12 @@ class ImageClassifier:
             raise checks.InputError("the classifier is not trained; call fit first")
         images = _checked(images)
         checks.require_shape("images", images, (len(images), *self._image_shape), "as in fit")
-        return _pad(images, self.network_.input_shape)
+        padded = _pad(images, self.network_.input_shape)
+        if self._units is None:  # Formats 1 to 4 did not save them.
+            require_units(self.network_, padded)
+        else:
+            self._units.require(images)
+        return padded
 
 
 def _top(stored: np.ndarray, group: np.ndarray, weights: np.ndarray, children: Any) -> Node:

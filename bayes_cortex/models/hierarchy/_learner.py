@@ -44,7 +44,7 @@ class Learner:
         layers: The plan of each level, from the bottom. If more than one node is left after the
             last, an "auto" layer is repeated, and any other gets one node on top of it.
         symbols: Whether inputs are whole-number symbols, and not real values.
-        sigma: As in `Network`, as is `noise`.
+        sigma: As in `Network`, as is `noise`. The default is the range of the learned patterns.
         pseudocount: For symbols, the prior weight, in frames, of an input that is random. After n
             frames, the share pseudocount / (n + pseudocount) is added to the noise, so that a
             transition or a coincidence that was never seen is improbable and not impossible.
@@ -57,7 +57,7 @@ class Learner:
         layers: Sequence[Layer],
         *,
         symbols: bool = False,
-        sigma: float = 1.0,
+        sigma: float | None = None,
         noise: float = 0.0,
         pseudocount: float | None = None,
         seed: Seed = 0,
@@ -167,12 +167,16 @@ class Learner:
         weight = float(not self._taught) if self._pseudocount is None else self._pseudocount
         noise, unseen = self._sensor["noise"], weight / (counts.sum() + weight)
         require_support("noise", noise, "unit_interval")
+        sigma = self._sensor["sigma"]
+        if sigma is None:
+            stored = [node._memory.stored.ravel() for node in self._trained[0].nodes]
+            sigma = float(np.ptp(np.concatenate(stored).astype(float))) or 1.0
         return Network(
             top.nodes[0],
             counts / counts.sum(),
             durations=[trained.duration for trained in self._trained],
             input_shape=self._shape or (1,),
-            sigma=self._sensor["sigma"],
+            sigma=sigma,
             noise=noise + (1 - noise) * unseen,
         )
 

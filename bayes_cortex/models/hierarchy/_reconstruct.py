@@ -16,6 +16,7 @@ from bayes_cortex.models.hierarchy._batches import over_inputs, positive_levels
 from bayes_cortex.models.hierarchy._level import Mode
 from bayes_cortex.models.hierarchy._network import Network
 from bayes_cortex.models.hierarchy._rows import Rows
+from bayes_cortex.models.hierarchy._units import require_units
 from bayes_cortex.models.parts._logic import choose
 
 
@@ -84,6 +85,7 @@ def reconstruct(network: Network, inputs: Numbers, *, feedback: bool = True) -> 
     An input that the network holds impossible comes back as NaN, which stands for unknown. Without
     `feedback`, a node has just its own input and its prior, as at tick 0 of `propagate_in_time`.
     """
+    require_units(network, inputs)
     return _believed(network, inputs, feedback)[1]
 
 
@@ -96,6 +98,7 @@ def explain_away(network: Network, inputs: Numbers, count: int = 2, *, rounds: i
     """
     if not isinstance(network, Network) or network.patterns is None:
         raise checks.InputError(f"give a Network of real patterns, not {network!r:.60}")
+    require_units(network, inputs)
     data, faint = network._checked(inputs), abs(network.patterns).max() / 2
     turns = checks.count("count", count) * checks.count("rounds", rounds)
     axes = tuple(range(data.ndim - len(network.input_shape), data.ndim))

@@ -22,6 +22,7 @@ from bayes_cortex.models.hierarchy._batches import over_inputs, positive_levels
 from bayes_cortex.models.hierarchy._level import Mode, normalized
 from bayes_cortex.models.hierarchy._network import Network
 from bayes_cortex.models.hierarchy._rows import Rows
+from bayes_cortex.models.hierarchy._units import require_units
 
 ByLevel = tuple[Float[Array, "*batch nodes rows"], ...]
 
@@ -119,6 +120,7 @@ def classify(
     network: Network, inputs: Numbers = None, *, log_likelihood: Numbers = None, mode: Mode = "sum"
 ) -> Categorical:
     """Return the belief over the top node's groups. It takes one pass up."""
+    require_units(network, inputs)
     return from_edges(_top(network, inputs, log_likelihood, mode)[0])
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -58,7 +58,7 @@ class CodingOutput(Output):
 
 
 class PredictiveCoding(LargeUpdater):
-    """PC-CLA: a stack of regions that pass errors up and predictions down.
+    """PC-CLA: a stack of regions that pass predictions down, and their activity or errors up.
 
     It takes arrays of 0 and 1, or a `Stream` of them with resets. An array with any NaN is
     unobserved: no mini-column wins, so the sequence starts afresh. `belief` is over the place of a
@@ -77,9 +77,12 @@ class PredictiveCoding(LargeUpdater):
         shape: Of an input.
         regions: From the bottom up. The default is one, with four mini-columns for each input
             and about 400 at least, in neighbourhoods of 49 or more.
-        errors: Whether regions process prediction errors. If not, they take the input itself, and
-            their proximal synapses learn by the original CLA's rule.
-        top_down: Whether a region adds the prediction from above to its own (step 4b).
+        form: "published" makes `errors` and `top_down` true by default, as in the paper. Its
+            regions then learn contexts poorly.
+        errors: Whether regions process prediction errors. By default they take the input itself,
+            and their proximal synapses learn by the original CLA's rule.
+        top_down: Whether a region adds the prediction from above to its own (step 4b). By default
+            it does once learning is off, since that prediction stops a new context from bursting.
         precision_rate: The learning rate of the error units' precisions. At 0 they all stay 1.
         seed: For the receptive fields and the first permanences.
     """
@@ -88,7 +91,7 @@ class PredictiveCoding(LargeUpdater):
     errors: bool = eqx.field(static=True)
     _patterns: Patterns
     _sources: tuple[Sources, ...]
-    _top_down: Flag
+    _top_down: Flag | None
     _learns: Flag
     _seed: Index
     precision_rate: Scalar = parameter("unit_interval")
@@ -98,11 +101,15 @@ class PredictiveCoding(LargeUpdater):
         shape: int | tuple[int, ...],
         regions: CodingRegion | Sequence[CodingRegion] | None = None,
         *,
-        errors: bool = True,
-        top_down: bool = True,
+        form: Literal["robust", "published"] = "robust",
+        errors: bool | None = None,
+        top_down: bool | None = None,
         precision_rate: Numbers = 0.0,
         seed: Seed = 0,
     ) -> None:
+        checks.one_of("form", form, "robust", "published")
+        if form == "published":
+            errors, top_down = (True if x is None else x for x in (errors, top_down))
         self._patterns = Patterns(shape)
         below, cells = self._patterns.shape, 1
         if regions is None:
@@ -121,7 +128,8 @@ class PredictiveCoding(LargeUpdater):
             sources.append(jnp.asarray(wire(plan, below, cells, random)))
             below, cells = plan._inhibition.shape, plan.cells
         self._sources, self._seed = tuple(sources), jnp.asarray(random.integers(2**31), jnp.int32)
-        self.errors, self._top_down = bool(errors), jnp.asarray(bool(top_down))
+        self.errors = bool(errors)
+        self._top_down = None if top_down is None else jnp.asarray(bool(top_down))
         self._learns = jnp.asarray(True)
         self.precision_rate = checks.floats("precision_rate", precision_rate, 0)
 
@@ -204,7 +212,8 @@ class PredictiveCoding(LargeUpdater):
             proximal, winners, full = self._pool(level, state.proximal[level], old, bits, learn)
             pools, now = Distal(plan).step(state.distal[level], before, winners, old.time, learn)
             if level + 1 < len(self.regions):
-                from_above = old.expected[level + 1] & self._top_down
+                listens = ~self._learns if self._top_down is None else self._top_down
+                from_above = old.expected[level + 1] & listens
                 now = now._replace(from_above=pack(from_above.reshape(-1, plan.cells)))
             expected = self._columns[level].predict(proximal, now.next > 0)
             counts = _counts(bits, old.expected[level]), _counts(now.active > 0, before.next > 0)

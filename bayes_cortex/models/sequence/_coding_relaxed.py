@@ -75,7 +75,7 @@ class RelaxedCoding(Updater):
             for plan, pools in zip(model.regions, state.distal, strict=True)
         )
         self._readout = model.reset(state).moment.readout
-        self.top_down = jnp.asarray(model._top_down, float)
+        self.top_down = jnp.asarray(1 if model._top_down is None else model._top_down, float)
         self.temperature = checks.floats("temperature", temperature, 0)
 
     @property

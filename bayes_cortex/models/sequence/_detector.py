@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -110,7 +109,8 @@ class Detector(LargeUpdater):
         if memory is None:
             quick = {"initial": 0.5, "decrement": 0.02, "punishment": 0.005}
             rule = Segments(synapses=24, new=14, activation=8, matching=6, **quick)  # type: ignore[arg-type]
-            memory = SequenceMemory(Scalars(512, 16, resolution=6), Region(cells=8, segments=rule))
+            region = Region(cells=8, segments=rule)
+            memory = SequenceMemory(Scalars(512, 16, resolution=6), region, backoff=False)
         if not isinstance(memory, SequenceMemory) or not isinstance(memory.encoder, Scalars):
             raise checks.InputError(
                 f"memory must be a SequenceMemory of Scalars, not {memory!r:.60}"
@@ -214,18 +214,13 @@ def detect(values: Numbers, *, low: float | None = None, high: float | None = No
     return table.set_axis(values.index) if isinstance(values, pd.Series) else table
 
 
-def _warn_if_rounded(values: np.ndarray, origin: float) -> None:
+def _is_rounded(values: Float[np.ndarray, " steps"], origin: float, dtype: type) -> bool:
+    """Whether the values' changes would be lost in their distance from `origin`."""
     changes = abs(np.diff(values))
     if not changes.any():
-        return
-    rounding = np.median(abs(values - origin)) * float(jnp.finfo(jnp.result_type(float)).eps)
-    if rounding > np.median(changes[changes > 0]) / 10:
-        warnings.warn(
-            f"the first value, {origin:g}, is so far from later ones that their changes are lost "
-            "in rounding; leave it out, or turn on float64",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+        return False
+    rounding = np.median(abs(values - origin)) * float(np.finfo(dtype).eps)
+    return bool(rounding > np.median(changes[changes > 0]) / 10)
 
 
 def detect_more(
@@ -240,15 +235,26 @@ def detect_more(
     begun = np.cumsum(seen) - seen + (not math.isnan(origin)) > 0
     # With the first value taken off, float32 keeps the digits of small changes in a large one.
     origin = float(series[seen.argmax()]) if math.isnan(origin) else origin
-    _warn_if_rounded(series[seen], origin)
+    if _is_rounded(series[seen], origin, np.float64):
+        raise checks.InputError(
+            f"the first value, {origin:g}, is so far from later ones that their changes are lost "
+            "in rounding; leave it out"
+        )
+    # A stream that strays far from its first value goes on in float64.
+    wide = state is not None and state[1].origin.dtype == np.float64
+    wide = wide or _is_rounded(series[seen], origin, np.float32)
     padded = np.pad(series - origin, (0, -len(series) % _CHUNK))
     low, high = (x if x is None or math.isnan(origin) else x - origin for x in (low, high))
-    real, model = np.arange(len(padded)) < len(series), Detector(memory, low=low, high=high)
-    parts = []
-    for chunk, mask in zip(padded.reshape(-1, _CHUNK), real.reshape(-1, _CHUNK), strict=True):
-        trace = run(model, chunk, mask=mask, state=state, keep=["prediction", "anomaly"])
-        state = trace.state
-        parts.append(np.stack([trace.prediction, trace.surprise, trace.anomaly]))
+    real, parts = np.arange(len(padded)) < len(series), []
+    with jax.enable_x64(wide or jax.config.read("jax_enable_x64")):
+        memory, state = jax.tree.map(
+            lambda x: x.astype(float) if eqx.is_inexact_array(x) else x, (memory, state)
+        )
+        model = Detector(memory, low=low, high=high)
+        for chunk, mask in zip(padded.reshape(-1, _CHUNK), real.reshape(-1, _CHUNK), strict=True):
+            trace = run(model, chunk, mask=mask, state=state, keep=["prediction", "anomaly"])
+            state = trace.state
+            parts.append(np.stack([trace.prediction, trace.surprise, trace.anomaly]))
     prediction, surprise, anomaly = np.hstack(parts, dtype=float)[:, : len(series)]
     prediction = np.where(begun, prediction + origin, np.nan)
     return {"prediction": prediction, "surprise": surprise, "anomaly": anomaly}, (state, origin)

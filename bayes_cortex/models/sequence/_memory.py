@@ -26,7 +26,15 @@ from bayes_cortex.models.sequence._region import Layer, Region, Synapses, masks_
 from bayes_cortex.models.sequence._stack import axons, cell_grid, stack
 from bayes_cortex.models.sequence._state import MemoryState, Moment, in_form
 from bayes_cortex.models.sequence._stream import Stream, as_stream, checked_stream
-from bayes_cortex.models.sequence._tallies import MOST_COUNTS, VOTERS, Counts, Mix, Voters, shape_of
+from bayes_cortex.models.sequence._tallies import (
+    MOST_COUNTS,
+    VOTERS,
+    Backoff,
+    Counts,
+    Mix,
+    Voters,
+    shape_of,
+)
 
 PARTS = ("pooler", "lateral", "feedback")
 
@@ -65,6 +73,9 @@ class SequenceMemory(LargeUpdater):
         leak: The share of a cell's counts of what followed it that is lost whenever it is active.
             With None, the belief is from the predicted mini-columns alone. So it is with
             `Patterns`, and where cells times classes pass eight million.
+        backoff: Whether the belief also draws on plain counts of what followed the last two and
+            three inputs, which owe nothing to the segments. By default it does, unless the first
+            region is `paired`. Without them a noisy source is forecast poorly.
         temperature: For one small region without a pooler: connection and firing become sigmoids
             of this width, in synapses, and the belief, `bursting` and `predicted` get gradients
             through learning. Which segment learns, and where it grows, is still a hard choice.
@@ -75,6 +86,7 @@ class SequenceMemory(LargeUpdater):
     bias: Bias | None
     regions: tuple[Region, ...]
     _sizes: tuple[Tree, ...] = eqx.field(static=True)
+    backoff: bool = eqx.field(static=True)
     _learns: Bool[Array, "levels parts"]
     _awake: Index
     _seed: Int[Array, ""]
@@ -91,6 +103,7 @@ class SequenceMemory(LargeUpdater):
         room: int | None = None,
         seed: Seed = 0,
         leak: Numbers = 0.002,
+        backoff: bool | None = None,
         temperature: Numbers = None,
     ) -> None:
         plans = [regions or Region()] if not isinstance(regions, Sequence) else list(regions)
@@ -102,6 +115,7 @@ class SequenceMemory(LargeUpdater):
             raise checks.InputError(f"regions must be one Region or more, but is {regions!r:.60}")
         self.encoder, self.context, self.bias = encoder, context, bias
         self.regions = tuple(plans)
+        self.backoff = not plans[0].paired if backoff is None else bool(backoff)
         self._sizes = tuple(x[1:5] for x in stack(encoder, context, plans, room, temperature))
         self.temperature = (
             None if temperature is None else checks.floats("temperature", temperature, 0)
@@ -194,9 +208,10 @@ class SequenceMemory(LargeUpdater):
         )
         encoders = self.encoder._init(), None if self.context is None else self.context._init()
         readout = Readout.of(self._classes(encoders), self._size)
-        counts, mix = (
-            (None, None) if self.leak is None else (jnp.zeros(self._count_shape), Mix.start())
-        )
+        counts, mix = None, None
+        if self.leak is not None:
+            shape = Backoff.grown(self._count_shape) if self.backoff else self._count_shape
+            counts, mix = jnp.zeros(shape), Mix.start(self.backoff)
         moment = self._rested(Moment((), encoders, readout, jnp.zeros((), jnp.int32), mix), counts)
         return MemoryState(poolers, tuple(layer.init() for layer in self._layers), moment, counts)
 
@@ -220,6 +235,7 @@ class SequenceMemory(LargeUpdater):
         silence = Voters.graded(jnp.full(bottom.active, bottom.columns, jnp.int32), none)
         moment = moment._replace(
             cells=tuple(x.rest() for x in self._layers),
+            mix=moment.mix and moment.mix.rested(),
             graded=None if self.temperature is None else none,
         )
         return self._believing(moment, counts, silence, none[:, 0], jnp.ones(()))

@@ -1,7 +1,6 @@
 """One region of cells: temporal memory, the temporal pooler, and feedback (Cowley et al.)."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,7 +22,7 @@ from bayes_cortex.models.parts._dendrites import (
 from bayes_cortex.models.parts._dense import Dense, Table
 from bayes_cortex.models.parts._hashing import scramble
 from bayes_cortex.models.parts._segments import Segments as Segments
-from bayes_cortex.models.parts._segments import require_at_most, size
+from bayes_cortex.models.parts._segments import require_at_most
 from bayes_cortex.models.parts._words import take
 from bayes_cortex.models.sequence._pooler import Input, SpatialPooler
 
@@ -36,42 +35,66 @@ _SHIFT = 3
 class Region(eqx.Module):
     """The plan of one level of a `SequenceMemory`.
 
-    Attributes:
+    Args:
         cells: In each mini-column, up to 32.
-        segments: The rule of the lateral segments.
+        segments: The rule of the lateral segments. By default a segment takes 40 synapses, and an
+            inactive one loses 0.04, so that spatial noise does not erode it. As published it is
+            `Segments()`.
         orders: How many steps ahead cells are predicted. 1 is the temporal memory. More is the
             temporal pooler, with a pool of non-sequence segments for each further step.
         pooler: Turns the input into mini-columns. Every level above the first needs one.
         feedback: The rule of the segments that listen to the level above, or None for none.
+        form: "published" gives the papers' defaults for `segments`, `refractory` and `punctual`.
         paired: Normally a new context gets a cell of its own, so that sequences of any order are
             learned, but a noisy source is split into ever more contexts. If true, the even
-            mini-columns pick that cell by the previous input alone.
+            mini-columns pick that cell by the previous input alone. The cells then settle on a
+            noisy source, but forget what came more than about three steps ago.
         refractory: If true, feedback predicts no cell that is active or was a step ago, and none
             once a sequence has ended: at an input that was predicted, and predicts too few
-            mini-columns to fire a segment. This is ours. The level above changes slowly, so it
-            would go on predicting what is over.
+            mini-columns to fire a segment. This is ours, and the default. The level above changes
+            slowly, so it would go on predicting what is over.
         steady: If true, a mini-column that stays active keeps its cell for a new context. This is
             ours. A held input then has one code from its first step, where it would run through a
             chain of them; but the region cannot count repeats, as in A A B.
-        punctual: If true, a prediction for a later step does not stop a mini-column from bursting
-            now. In Cowley et al. it does, so the C of A C can take over the cells of the C in
-            A B C, and the two contexts merge for good. It matters only if `orders` is above 1.
+        punctual: If true, the default, a prediction for a later step does not stop a mini-column
+            from bursting now. In Cowley et al. it does, so the C of A C can take over the cells of
+            the C in A B C, and the two contexts merge for good. It matters if `orders` is above 1.
     """
 
-    _: dataclasses.KW_ONLY
-    cells: int = size(32)
-    segments: Segments = dataclasses.field(default_factory=Segments)
-    orders: int = size(1)
-    pooler: SpatialPooler | None = None
-    feedback: Segments | None = None
-    paired: bool = size(False)
-    refractory: bool = size(False)
-    steady: bool = size(False)
-    punctual: bool = size(False)
+    cells: int = eqx.field(static=True)
+    segments: Segments
+    orders: int = eqx.field(static=True)
+    pooler: SpatialPooler | None
+    feedback: Segments | None
+    paired: bool = eqx.field(static=True)
+    refractory: bool = eqx.field(static=True)
+    steady: bool = eqx.field(static=True)
+    punctual: bool = eqx.field(static=True)
 
-    def __post_init__(self) -> None:
-        checks.at_most("cells", checks.count("cells", self.cells), MOST_CELLS, "the bits of a word")
-        checks.count("orders", self.orders)
+    def __init__(
+        self,
+        *,
+        cells: int = 32,
+        segments: Segments | None = None,
+        orders: int = 1,
+        pooler: SpatialPooler | None = None,
+        feedback: Segments | None = None,
+        form: Literal["robust", "published"] = "robust",
+        paired: bool = False,
+        refractory: bool | None = None,
+        steady: bool = False,
+        punctual: bool | None = None,
+    ) -> None:
+        checks.one_of("form", form, "robust", "published")
+        robust = form == "robust"
+        if segments is None:
+            segments = Segments(synapses=40, new=40, decrement=0.04) if robust else Segments()
+        self.cells, self.orders = checks.count("cells", cells), checks.count("orders", orders)
+        self.segments, self.pooler, self.feedback = segments, pooler, feedback
+        self.paired, self.steady = paired, steady
+        self.refractory = robust if refractory is None else refractory
+        self.punctual = robust if punctual is None else punctual
+        checks.at_most("cells", self.cells, MOST_CELLS, "the bits of a word")
         for name in ("paired", "refractory", "steady", "punctual"):
             checks.one_of(name, getattr(self, name), False, True)
         kinds = {"segments": Segments, "pooler": SpatialPooler | None, "feedback": Segments | None}
@@ -266,7 +289,7 @@ class Layer(NamedTuple):
         ]
         lateral = jnp.bitwise_or.reduce(jnp.stack(forecasts), axis=0)
         share = bursts.sum().astype(float) / jnp.maximum(real.sum(), 1).astype(float)
-        if self.plan.refractory:
+        if self.plan.refractory and self.apical:
             under_way = self.foresees(forecasts[0]) | (
                 (share > 0.5) & self.foresees(old.expected | old.fed_back)
             )

@@ -110,21 +110,16 @@ class Relaxed(Updater):
             cells.append(Activity(none, none, none, jnp.stack([none] * STREAK)))
         bottom, none = self._model._layers[0], cells[0].expected
         silence = Voters.graded(jnp.full(bottom.active, bottom.columns, jnp.int32), none)
-        return self._believing(tuple(cells), encoders, readout, silence, jnp.ones(()))
+        mix = self._tallies and self._tallies[1].rested()
+        return self._believing(
+            RelaxedState(tuple(cells), encoders, readout, mix), silence, jnp.ones(())
+        )
 
-    def _believing(
-        self,
-        cells: tuple[Activity, ...],
-        encoders: Tree,
-        readout: Readout,
-        voters: Voters,
-        burst: Scalar,
-    ) -> RelaxedState:
-        counts, mix = self._tallies or (None, None)
-        moment = Moment((), encoders, readout, jnp.zeros((), jnp.int32), mix)
-        predicted = cells[0].expected.max(axis=1)
+    def _believing(self, state: RelaxedState, voters: Voters, burst: Scalar) -> RelaxedState:
+        moment = Moment((), state.encoders, state.readout, jnp.zeros((), jnp.int32), state.mix)
+        counts, predicted = self._tallies and self._tallies[0], state.cells[0].expected.max(axis=1)
         moment = self._model._believing(moment, counts, voters, predicted, burst)
-        return RelaxedState(cells, encoders, moment.readout, moment.mix)
+        return state._replace(readout=moment.readout, mix=moment.mix)
 
     def init(self, key: Key) -> RelaxedState:
         return self._rest(*self._start)
@@ -171,7 +166,9 @@ class Relaxed(Updater):
         bursting = (won[0] * (1 - before)).sum() / jnp.maximum(won[0].sum(), 1)
         target = jnp.where(seen, model._target(old.encoders, stream.values, won[0]), 0)
         voters = Voters.graded(jnp.where(seen, listed, silent), old.cells[0].expected)
-        state = self._believing(tuple(cells), encoders, old.readout, voters, bursting)
+        state = self._believing(
+            old._replace(cells=tuple(cells), encoders=encoders), voters, bursting
+        )
         logs = (old.mix or old.readout).logs
         surprise = model._surprise(old.encoders, stream.values, seen, target, logs)
         predicted = cells[0].expected.max(axis=1)

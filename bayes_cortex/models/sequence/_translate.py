@@ -90,9 +90,10 @@ def as_cloned(memory: SequenceMemory, state: MemoryState, *, clones: int = 64) -
     """The twin of a trained memory: its knowledge as a `Cloned` model, for `bc.audit`.
 
     Each code of cells that the segments predict becomes a clone. It gives the next symbol the
-    probability that the memory gives it when just that code is active, and moves to the code that
+    probability that the cells give it when just that code is active, and moves to the code that
     it predicts. Where it predicts none, it moves to all of the symbol's clones alike. So the two
-    part where the memory bursts or holds several codes, and exact inference weighs them.
+    part where the memory bursts or holds several codes, and exact inference weighs them. The counts
+    of `backoff` have no part in it.
 
     Args:
         memory: One region over `Categories`, with no context.
@@ -113,8 +114,11 @@ def as_cloned(memory: SequenceMemory, state: MemoryState, *, clones: int = 64) -
     voters = Voters(*(jnp.asarray(x) for x in (columns, codes.argmax(2), 1.0 * codes.any(2))))
     predicted = np.stack([graph.predict(x, graph.codes[x][i]).any(axis=1) for x, i in states])
 
+    mix = state.moment.mix
+    moment = state.moment._replace(mix=mix and mix._replace(backoff=None))
+
     def forecast(voters: Voters, predicted: Array) -> Array:
-        return memory._believing(state.moment, state.counts, voters, predicted, jnp.zeros(())).logs
+        return memory._believing(moment, state.counts, voters, predicted, jnp.zeros(())).logs
 
     beliefs = np.exp(np.asarray(jax.jit(jax.vmap(forecast))(voters, predicted), float))
     # The class of all other symbols, if there is one, has one clone and no context.
@@ -145,7 +149,9 @@ def as_memory(cloned: Cloned, *, least: float = 0.01) -> tuple[SequenceMemory, M
     slot = np.arange(len(after)) - np.searchsorted(after // cells, after // cells)
     slots = int(slot.max(initial=0)) + 1 + cells
     rule = Segments(slots=slots, synapses=2, new=2, activation=2, matching=2, punishment=least / 10)
-    memory = SequenceMemory(in_blocks(symbols, 2), Region(cells=cells, segments=rule))
+    memory = SequenceMemory(
+        in_blocks(symbols, 2), Region(cells=cells, segments=rule), backoff=False
+    )
 
     own, size = np.arange(2), 2 * symbols * slots
     wiring = Wiring(*np.zeros((3, size, 2), int), *np.zeros((2, size), int))

@@ -100,3 +100,29 @@ def test_what_cannot_be_read_out_is_refused(classifier):
         H.ImageClassifier(LAYERS).fit(0 * SHAPES, NAMES).fit_readout(images, names)
     with pytest.raises(bc.InputError, match="a layer below the top node"):
         H.ImageClassifier([]).fit(SHAPES, NAMES).fit_readout(images, names)
+
+
+def test_images_in_other_units_are_refused_and_noisy_or_blank_ones_are_not():
+    classifier = H.ImageClassifier(LAYERS).fit(100 * SHAPES, NAMES)
+    for other in (SHAPES, 50 * SHAPES, 255 * SHAPES, 200 * SHAPES - 100, 100 * SHAPES + 50):
+        with pytest.raises(bc.InputError, match="from 0 to 100; give them in the same units"):
+            classifier.predict(other)
+    for use in (H.reconstruct, H.classify, H.explain_away):
+        with pytest.raises(bc.InputError, match="same units"):
+            use(classifier.network_, SHAPES)
+    for teach in (classifier.partial_fit, classifier.refine, classifier.fit_readout):
+        with pytest.raises(bc.InputError, match="same units"):
+            teach(SHAPES, NAMES)
+    noise = np.random.default_rng(0).normal(size=SHAPES.shape)
+    assert classifier.score(90 * SHAPES + 10 * noise, NAMES) == 1
+    for images in (100 * (SHAPES + noise), 0 * SHAPES):
+        assert np.isfinite(classifier.predict_proba(images)).all()
+
+
+def test_a_learned_network_does_not_depend_on_the_unit():
+    frames = SHAPES.reshape(len(SHAPES), -1)
+    beliefs = [
+        H.classify(H.Learner([H.Layer()]).fit(unit * frames, [0, 1, 2]).network, unit * frames)
+        for unit in (1, 1e-3)
+    ]
+    np.testing.assert_allclose(beliefs[0].probs, beliefs[1].probs, atol=1e-5)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import bayes_cortex as bc
+from benchmarks.papers.sources import SOURCES
 
 S = bc.sequence
 RULE = S.Segments(slots=8, synapses=12, new=10, activation=6, matching=6)
@@ -58,9 +59,10 @@ def test_a_steady_region_has_one_code_for_a_held_input(steady, codes):
     assert min(len(np.unique(trace.cells[0][-8:], axis=0)), 2) == codes
 
 
-@pytest.mark.parametrize(("punctual", "endings"), [(False, [3, 4]), (True, [3])])
-def test_a_punctual_region_keeps_a_shortcut_apart_from_the_full_sequence(punctual, endings):
-    region = S.Region(cells=8, segments=RULE, orders=2, punctual=punctual)
+@pytest.mark.parametrize(("options", "endings"), [({"form": "published"}, [3, 4]), ({}, [3])])
+def test_a_region_keeps_a_shortcut_apart_from_the_full_sequence(options, endings):
+    region = S.Region(cells=8, segments=RULE, orders=2, **options)
+    assert region.refractory == region.punctual == (not options)
     model, gaps = S.SequenceMemory(SMALL.encoder, region), noise(0).reshape(-1, 2)
     state = feed(np.concatenate([[x, 0, 1, 2, 3] for x in gaps[:, 0]]), model=model).state
     both = np.concatenate([[x, 0, 2, 4, y, x, 0, 1, 2, 3] for x, y in gaps])
@@ -82,11 +84,24 @@ def test_noise_fills_a_fixed_pool_and_well_used_segments_survive():
     assert not feed(np.arange(5), state, SMALL.learning(False)).bursting[1:].any()
 
 
+@pytest.mark.usefixtures("optimised")
+def test_the_default_memory_forecasts_noisy_sources_and_still_learns_long_sequences():
+    model = S.SequenceMemory(S.Categories(10))
+    for source in ("reber", "second_order"):
+        shown, least = SOURCES[source](7, 4000)
+        assert (bc.run(model, shown, keep=[]).surprise - least)[2000:].mean() < 0.03
+    which = np.random.default_rng(0).integers(2, size=500)
+    shown = np.array([[0, 2, 3, 4, 5, 6, 7, 8], [1, 2, 3, 4, 5, 6, 7, 9]])[which].ravel()
+    assert bc.run(model, shown, keep=[]).surprise[2007::8].mean() < 0.05
+
+
 def test_learning_off_changes_no_synapse_and_a_reset_cuts_the_context():
     state = feed(np.arange(5)).state
     frozen = feed(noise(0), state, SMALL.learning(False)).state
     assert eqx.tree_equal(frozen.synapses, state.synapses)
     np.testing.assert_array_equal(frozen.moment.readout.weights, state.moment.readout.weights)
+    np.testing.assert_array_equal(frozen.counts, state.counts)
+    assert eqx.tree_equal(SMALL.reset(frozen).moment.mix, SMALL.reset(state).moment.mix)
     assert feed(np.arange(5), state).bursting[0] == 0
     assert feed(np.arange(5), SMALL.reset(state)).bursting[:2].tolist() == [1, 0]
     flagged = bc.run(SMALL, S.Stream([0, 1, 2], reset=[0, 1, 0]), state=state)

@@ -147,7 +147,8 @@ def patterns(steps):
 
 @pytest.mark.parametrize(("errors", "levels", "rate"), [(True, 2, 0.01), (False, 1, 0.0)])
 def test_every_step_and_synapse(errors, levels, rate):
-    model = S.PredictiveCoding((5, 5), [REGION] * levels, errors=errors, precision_rate=rate)
+    options = {"form": "published", "errors": errors, "precision_rate": rate}
+    model = S.PredictiveCoding((5, 5), [REGION] * levels, **options)
     shown, start = patterns(120), model.init(jax.random.key(0))
     regions = [
         Region(REGION, sources, own.permanences, errors, rate)

@@ -3,12 +3,14 @@
 import dataclasses
 import itertools
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
 import bayes_cortex as bc
 from bayes_cortex.core._parameters import replace
+from benchmarks.papers.pc_cla_context import f_score
 from tests.models.sequence.test_coding import REGION
 
 S = bc.sequence
@@ -36,7 +38,8 @@ def test_the_twin_equals_enumeration():
 
 def test_the_relaxation_is_the_hard_model_at_zero_and_has_true_gradients_above(float64):
     region = dataclasses.replace(REGION, orders=1)
-    model, shown = S.PredictiveCoding((4, 4), [region] * 2), np.tile(PATTERNS, (30, 1, 1))
+    model = S.PredictiveCoding((4, 4), [region] * 2, form="published")
+    shown = np.tile(PATTERNS, (30, 1, 1))
     state, test = (
         bc.run(model, shown).state,
         np.roll(shown, 1, 0) * (np.arange(120) != 9)[:, None, None],
@@ -65,7 +68,7 @@ def test_the_relaxation_is_the_hard_model_at_zero_and_has_true_gradients_above(f
 @pytest.mark.filterwarnings("ignore::bayes_cortex.FitWarning")
 def test_a_fit_finds_how_fast_its_segments_learn():
     region, name = dataclasses.replace(REGION, orders=1), "regions.0.segments.increment"
-    model, shown = S.PredictiveCoding((4, 4), region), np.tile(PATTERNS, (12, 1, 1))
+    model, shown = S.PredictiveCoding((4, 4), region, errors=True), np.tile(PATTERNS, (12, 1, 1))
     slow = replace(model, {name: 0.03})
     response = bc.ReactionTime(rt_slope=0.5, rt_sigma=0.02)
     trials = bc.simulate(slow, shown[None], response=response)
@@ -80,3 +83,27 @@ def test_the_twin_keeps_evidence_that_is_far_from_every_possible_pattern():
     shown = patterns[3] + (np.arange(40) == 0)  # One bit speaks for the first state.
     prediction = bc.run(S.CodingTwin(world, patterns), shown[None]).prediction[0]
     np.testing.assert_allclose(prediction[::10], [0.001, 0.999, 0.001, 0.001], atol=1e-4)
+
+
+@pytest.mark.usefixtures("optimised")
+def test_the_default_predicts_endings_better_and_feedback_waits_until_learning_is_off():
+    random = np.random.default_rng(0)
+    known = random.permuted(np.tile(np.arange(144) < 4, (8, 1)), axis=1).reshape(8, 12, 12)
+    shown = known[random.choice([[0, 1, 2, 3], [4, 1, 2, 5]], 200)].reshape(-1, 12, 12)
+    model, paper = S.PredictiveCoding((12, 12)), S.PredictiveCoding((12, 12), form="published")
+    ours, theirs = (
+        f_score(np.asarray(bc.run(x, shown).input_counts)[-97::4, 0].sum(axis=0), beta=1)
+        for x in (model, paper)
+    )
+    assert ours > theirs + 0.15
+
+    stack = S.PredictiveCoding((12, 12), model.regions * 2)
+
+    @eqx.filter_jit
+    def heard(model, state):
+        return model.step(state, shown[0])[0].moment.contexts[0].from_above.any()
+
+    state = stack.init(jax.random.key(0))
+    expected = tuple(~x for x in state.moment.expected)
+    state = state._replace(moment=state.moment._replace(expected=expected))
+    assert [heard(stack.learning(x), state) for x in (True, False)] == [False, True]

@@ -81,6 +81,9 @@ def test_an_event_that_builds_up_still_sounds():
     assert bc.sequence.detect(values)["anomaly"][900:906].max() > 0.5
 
 
-def test_a_wild_first_value_is_warned_of():
-    with pytest.warns(RuntimeWarning, match="lost in rounding"):
-        bc.sequence.detect(np.append(1e9, np.sin(np.arange(99) / 5)))
+def test_a_wild_first_value_costs_no_digits_or_is_refused():
+    values = np.append(1e9, WAVE)
+    error = abs(S.detect(values)["prediction"] - values)[-500:].mean()
+    assert error <= 1.01 * abs(np.diff(WAVE)).mean()
+    with pytest.raises(bc.InputError, match="lost in rounding; leave it out"):
+        S.detect(np.append(1e20, WAVE))
