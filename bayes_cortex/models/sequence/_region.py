@@ -312,7 +312,7 @@ class Layer(NamedTuple):
 
         Chance alone teaches a sequence's last cells to predict a few.
         """
-        return jnp.greater_equal((predicted > 0).sum(), self.plan.segments._to_fire)
+        return jnp.greater_equal(predicted.astype(bool).sum(), self.plan.segments._to_fire)
 
     def output(self, old: Cells, new: Cells, bias: Float[Array, " 4"] | None, on: Flag) -> Input:
         """The input of the level above: Boolean (Algorithm 2, line 22), or biased (Algorithm 3)."""
