@@ -113,7 +113,8 @@ def _cloned(value):
 
 @functools.cache
 def _trained(precision):
-    regions = [bc.sequence.Region(cells=2, segments=RULE, feedback=RULE), *_memory(0.3).regions]
+    bottom = bc.sequence.Region(cells=2, segments=RULE, feedback=RULE, form="published")
+    regions = [bottom, *_memory(0.3).regions]
     model = bc.sequence.SequenceMemory(
         bc.sequence.Categories(3, 12, 3), regions, bias=bc.sequence.Bias()
     )
