@@ -54,10 +54,11 @@ pgmax:
 	.venv-pgmax/bin/pip install --quiet jax==0.6.2 numba typing-extensions
 	.venv-pgmax/bin/pip install --quiet --no-deps pgmax==0.6.1
 
-# So does pyhgf.
+# So does pyhgf, which needs Python 3.12: make pyhgf PYTHON_3_12=/path/to/python
+PYTHON_3_12 ?= python3.12
 pyhgf:
-	$(PYTHON) -m venv .venv-pyhgf
-	.venv-pyhgf/bin/pip install --quiet pyhgf==0.2.12
+	$(PYTHON_3_12) -m venv .venv-pyhgf
+	.venv-pyhgf/bin/pip install --quiet pyhgf==0.3.2
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=/path/to/python")'

@@ -72,6 +72,6 @@ def batching(model: Any, seed: int) -> Figures:
 
 
 def measure(seed: int, runs: int = 30) -> Figures:
-    model = with_values(TASK.model("sequence"), {RULE + "initial": 0.21})
+    model = with_values(TASK.model("sequence", temperature=0), {RULE + "initial": 0.21})
     limits = ceiling(model, seed, STEPS) | ceiling(model, seed, 2 * STEPS)
     return recovery(model, seed, runs) | limits | batching(model, seed)

@@ -94,7 +94,9 @@ def _column(seed: int) -> tuple[Any, Any, Any, Any]:
     """The threshold at which a sensory cell is predicted, from the share that bursts."""
     objects = bc.tasks.objects(4, points=4, grid=(3, 3), features=4, seed=seed)
     sizes = bc.column.Sizes(modules=8, side=6, minicolumns=60, cells=4, output_cells=128)
-    column = bc.column.Column(objects, sizes=sizes, temperature=1.0, seed=seed)
+    column = bc.column.Column(
+        objects, sizes=sizes, thresholds=bc.column.Thresholds(), temperature=1.0, seed=seed
+    )
     touches = bc.tasks.touches(objects, episodes=3, steps=8, swap_at=4, seed=seed).touches
     prior = {"thresholds.prediction": dist.Uniform(3.0, 8.0)}
     return column, prior, touches, "bursting"
@@ -104,7 +106,9 @@ def _sequence(seed: int) -> tuple[Any, Any, Any, Any]:
     """The softness of the segments' thresholds, from the share of mini-columns that burst."""
     rule = bc.sequence.Segments(slots=4, synapses=8, new=8, activation=5, matching=5)
     memory = bc.sequence.SequenceMemory(
-        bc.sequence.Categories(5, 60, 8, seed=seed), bc.sequence.Region(cells=2, segments=rule)
+        bc.sequence.Categories(5, 60, 8, seed=seed),
+        bc.sequence.Region(cells=2, segments=rule),
+        backoff=False,
     )
     model = bc.sequence.Relaxed(memory, bc.run(memory, np.arange(100) % 5).state)
     shown = np.cumsum(np.random.default_rng(seed).choice([1, 1, 1, 2], (1, 40)), axis=1) % 5

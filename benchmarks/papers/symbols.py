@@ -24,9 +24,9 @@ NEVER = {"regions.0.segments.initial": 0.1, "regions.0.segments.increment": 0.0}
 def models(symbols: int) -> dict[str, Any]:
     task = bc.Task("symbols", size=symbols)
     return {
-        "sequence": task.model("sequence"),
+        "sequence": task.model("sequence", temperature=0),
         "cloned": task.model("cloned"),
-        "cut": with_values(task.model("sequence"), NEVER),
+        "cut": with_values(task.model("sequence", temperature=0), NEVER),
         "large": bc.sequence.SequenceMemory(bc.sequence.Categories(symbols)),
         "published": bc.sequence.SequenceMemory(
             bc.sequence.Categories(symbols), bc.sequence.Region(form="published"), backoff=False

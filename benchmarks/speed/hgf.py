@@ -1,7 +1,7 @@
 """Fit the hierarchical Gaussian filter to 100 subjects of 300 choices, beside pyhgf.
 
 Both sides maximise each subject's posterior over two tonic volatilities and beta, from one start,
-with three binary levels and pyhgf's default update. pyhgf gets the fastest of four ways whose
+with three binary levels and the update of the eHGF. pyhgf gets the fastest of four ways whose
 estimates agree with ours for nine subjects in ten: BFGS compiled whole, over the subjects at once
 or in turn; SciPy's L-BFGS-B on a compiled gradient; and the same on its Rust backend. Times are CPU
 times.

@@ -64,7 +64,7 @@ def _first_state(
 
     def potential(position: Position) -> Scalar:
         points, _, density = frame.place(problem, position)
-        return misfit[0] + jnp.vdot(misfit[1], points - jax.lax.stop_gradient(points)) - density
+        return misfit[0] + (misfit[1] * (points - jax.lax.stop_gradient(points))).sum() - density
 
     kernel = _kernel(potential, len(position), settings.target_accept)
     state = kernel.init(key, settings.warmup, position)
