@@ -27,6 +27,7 @@ from bayes_cortex.study._trials import Trials
 from bayes_cortex.study.responses._response import Response
 
 _COLUMNS = ["true", "estimate", "lower", "upper", "converged"]
+HAZARD = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,7 +98,7 @@ def recover(
     studies: int = 100,
     blocks: int = 1,
     trials: int = 100,
-    hazard: Numbers = None,
+    hazard: Numbers = HAZARD,
     method: str = "auto",
     level: float = 0.9,
     seed: Seed = 0,

@@ -67,7 +67,7 @@ class Entrant(NamedTuple):
 def with_settings(model: bc.Updater, reply: Any, values: dict[str, float]) -> tuple[Any, Any]:
     """Set those of the values that the model or the response has."""
     own = parameters_of(model)
-    theirs = {"response." * (name in own) + name: name for name in parameters_of(reply)}
+    theirs = {x: x.removeprefix("response.") for x in leaves_of(model, reply) if x not in own}
     model = with_values(model, {name: x for name, x in values.items() if name in own})
     return model, with_values(
         reply, {theirs[name]: x for name, x in values.items() if name in theirs}

@@ -104,6 +104,9 @@ class Setup:
     prior: Annotated[
         float | None, option("Task", "The SD of an arm's mean, before any outcome.")
     ] = None
+    start: Annotated[
+        float | None, option("Task", "Each arm's first value. Default: the outcomes' middle.")
+    ] = None
     min_rt: Annotated[float | None, option("Task", "Times up to this are missing responses.")] = (
         None
     )

@@ -4,13 +4,13 @@ from contextlib import nullcontext
 from pathlib import Path
 
 import bayes_cortex as bc
+from bayes_cortex.analysis._recover import HAZARD
 from bayes_cortex.cli import _build, _flags, _reading, _report
 from bayes_cortex.cli._options import Answer, Fitting, Plan, Setup, Variant
 from bayes_cortex.cli._outputs import Results
 from bayes_cortex.cli._terminal import say
 from bayes_cortex.tables._write import as_csv
 
-_HAZARD = 0.05
 _FILES = ["recovery.csv", "confusion.csv", "recovery.png", "confusion.png"]
 
 
@@ -31,7 +31,7 @@ def recover(
     task = _build.task(setup, None, size=plan.size)
     _reading.require_useful_grid(setup, task)
     entrants = _build.entrants(task, names, variant, answer, Fitting(free=plan.free, fix=plan.fix))
-    hazard = _HAZARD if plan.hazard is None else plan.hazard
+    hazard = HAZARD if plan.hazard is None else plan.hazard
     results = Results(out, "recover") if out else None
     with results.claimed(_FILES) if results else nullcontext():
         found = bc.recover(

@@ -39,12 +39,16 @@ def parameter(
             `fit` its constraint and default prior.
         free: Whether `fit` frees it when it is not told what to free.
         prior: The mean and standard deviation of its default prior, which is then normal on the
-            unconstrained scale. If it has the observations' unit, add that unit's power, such as 1
-            or -1: the prior is then that of the parameter in the task's own unit. Without
-            `prior`, a rough fit finds the scale of a positive or real number.
+            unconstrained scale. If a positive number has the observations' unit, add that unit's
+            power, such as 1 or -1: the prior is then that of the number in the task's own unit.
+            Without `prior`, a rough fit finds the scale of a positive or real number.
         **options: Passed to `equinox.field`, such as `default`.
     """
     checks.one_of("support", support, *get_args(Support))
+    if isinstance(prior, tuple) and prior[2:] and support not in ("positive", "nonnegative"):
+        raise checks.InputError(
+            f"prior is {prior}, but only a positive number takes a unit's power"
+        )
     options.setdefault("converter", _floating)
     return eqx.field(metadata={"support": support, "free": free, "prior": prior}, **options)
 

@@ -11,9 +11,9 @@ from jaxtyping import Float
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.core._parameters import Leaf
 from bayes_cortex.fitting._population import Population
-from bayes_cortex.fitting._priors import bounds_of, prior_of
+from bayes_cortex.fitting._priors import REAL_SD, bounds_of, prior_of
 from bayes_cortex.fitting._space import RawNormal, Space
-from bayes_cortex.study._designs import COEFFICIENT_SD, Design
+from bayes_cortex.study._designs import COEFFICIENT_SD, Design, usual_change
 from bayes_cortex.study._formulas import require_apart
 from bayes_cortex.study._study import Study
 
@@ -76,26 +76,35 @@ def within_supports(study: Study, space: Space) -> Study:
     return dataclasses.replace(study, designs=designs)
 
 
-def in_units(study: Study, space: Space) -> Space:
-    """A coefficient's unit is its parameter's, over a usual change in its term."""
-    origin, unit, priors = (
-        np.array(space.origin, float),
-        np.array(space.unit, float),
-        list(space.priors),
-    )
-    owners = space.owners
+def in_units(study: Study, space: Space, by_subject: bool) -> Space:
+    """A coefficient's unit is its parameter's, over a usual change in its term.
+
+    With `by_subject`, each subject's default prior follows the changes in its own rows.
+    """
+    origin, unit = np.array(space.origin, float), np.array(space.unit, float)
+    priors, owners = list(space.priors), space.owners
     for parameter, design in study.designs.items():
         own = unit[owners.index(parameter)] if parameter in owners else 1
-        for name, size in (
-            x for x in zip(design.names, design.sizes, strict=True) if x[0] in owners
-        ):
-            place, index = owners.index(name), space.names.index(name)
-            origin[place], unit[place] = 0, own / size
-            if getattr(priors[index], "unitless", False):
-                priors[index] = RawNormal(
-                    jnp.zeros(()), jnp.asarray(COEFFICIENT_SD * own / size, float), unitless=True
-                )
+        widths = COEFFICIENT_SD * own / np.array(design.sizes)
+        if by_subject:
+            sizes = np.array([list(map(usual_change, x.T[1:])) for x in _by_subject(study, design)])
+            widths = COEFFICIENT_SD * _units_by_subject(space, parameter, own) / sizes.T
+        for name, size, width in zip(design.names, design.sizes, widths, strict=True):
+            if name in owners:
+                place, index = owners.index(name), space.names.index(name)
+                origin[place], unit[place] = 0, own / size
+                if getattr(priors[index], "unitless", False):
+                    sd = jnp.asarray(width, float)
+                    priors[index] = RawNormal(jnp.zeros_like(sd), sd, unitless=True)
     return dataclasses.replace(space, priors=tuple(priors)).rescaled(origin, unit)
+
+
+def _units_by_subject(space: Space, parameter: str, shared: float) -> Any:
+    """Those of a real number whose default prior was fitted to each subject."""
+    prior: Any = dict(zip(space.names, space.priors, strict=True)).get(parameter)
+    if getattr(prior, "from_data", False) and space.linear()[space.owners.index(parameter)]:
+        return np.asarray(prior.sd, float) / REAL_SD
+    return shared
 
 
 def with_slopes(

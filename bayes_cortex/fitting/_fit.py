@@ -28,6 +28,7 @@ from bayes_cortex.fitting._starts import scatter
 from bayes_cortex.fitting.methods import METHODS
 from bayes_cortex.study._answers import column_of
 from bayes_cortex.study._conditions import By
+from bayes_cortex.study._counted import require_errors
 from bayes_cortex.study._distributed import joined_parts
 from bayes_cortex.study._formulas import Formulas
 from bayes_cortex.study._lay_out import study_of
@@ -136,6 +137,10 @@ def fit(
     problem, start = problem_of(
         study, trials._scale, free, fixed, pooling, spread, smooth=method not in _WITHOUT_SLOPES
     )
+    # One subject's infinite likelihood would decide the group, or the study's evidence.
+    together = pooling == "partial" or (pooling == "none" and method not in _POINT_ESTIMATES)
+    if together and {"sigma", "response.sigma"} & set(problem.space.names):
+        require_errors(trials, study.response)
     _require_room(problem, how)
 
     points = scatter(

@@ -48,7 +48,8 @@ class Frame(eqx.Module):
         """The points of some subjects, the group, and the log priors of `shared` and of `own`."""
         if problem.pooling == "none":
             points = self.centre[rows] + self.scale[rows] * own
-            return points, None, jnp.zeros(()), problem.space.log_priors(points, True, rows)
+            priors = problem.space.log_priors(points, True, jnp.arange(problem.rows)[rows])
+            return points, None, jnp.zeros(()), priors
         top = self.centre + self.scale * shared[None]
         if problem.pooling == "complete":
             return top, None, problem.space.log_prior(top[0], True), jnp.zeros(len(own))

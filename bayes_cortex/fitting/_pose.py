@@ -12,9 +12,8 @@ from bayes_cortex.fitting import _contrasts as contrasts
 from bayes_cortex.fitting._calibrate import calibrated, needs_data
 from bayes_cortex.fitting._lbfgs import Points
 from bayes_cortex.fitting._population import population_of
-from bayes_cortex.fitting._priors import Free, in_task_units, space_of
+from bayes_cortex.fitting._priors import Free, space_of
 from bayes_cortex.fitting._problem import Problem
-from bayes_cortex.fitting._space import Space
 from bayes_cortex.models.adapters._brief import Scale
 from bayes_cortex.study._study import Study
 
@@ -47,10 +46,10 @@ def problem_of(
     starts = np.tile(start, (rows, 1))
     if np.any(study.answered) and needs_data(space):
         space, starts = calibrated(problem, start)
-    space = contrasts.in_units(study, _in_declared_units(study, space, scale))
+    space = contrasts.in_units(study, space, by_subject=pooling == "none")
     starts = (starts - np.asarray(space.origin, float)) / np.asarray(space.unit, float)
     leaves = study.leaves
-    has_unit = [len(leaves[name].prior or ()) != 2 or ":" in name for name in space.owners]
+    has_unit = [not isinstance(leaves[name].prior, tuple) or ":" in name for name in space.owners]
     usual = np.where(has_unit, space.unit, 1)
     population = population_of(space, rows, spread, usual) if pooling == "partial" else None
     if population is not None and slopes:
@@ -58,13 +57,3 @@ def problem_of(
             population, [x for x in slopes if x.name not in fixed], given
         )
     return dataclasses.replace(problem, space=space, population=population), starts
-
-
-def _in_declared_units(study: Study, space: Space, scale: Scale | None) -> Space:
-    """A real number that has the observations' unit is measured in its prior's width."""
-    leaves, unit = in_task_units(study, scale), np.array(space.unit, float)
-    for name, leaf in study.leaves.items():
-        prior = leaves[name].prior
-        if leaf.support == "real" and isinstance(prior, tuple) and prior != leaf.prior:
-            unit[np.equal(space.owners, name)] = prior[1]
-    return space.rescaled(np.asarray(space.origin), unit)

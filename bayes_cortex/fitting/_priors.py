@@ -36,7 +36,7 @@ def space_of(
     study: Study, free: Free, fixed: Iterable[str], scale: Scale | None
 ) -> tuple[Space, np.ndarray]:
     """Return the space, on the raw scale, and the point in it at which the search starts."""
-    leaves = in_task_units(study, scale)
+    leaves = _in_task_units(study, scale)
     if free is None:
         free = [name for name, leaf in leaves.items() if leaf.free]
     if isinstance(free, str) or not hasattr(free, "items"):
@@ -57,7 +57,7 @@ def space_of(
     return Space.of(entries), np.concatenate(starts)
 
 
-def in_task_units(study: Study, scale: Scale | None) -> dict[str, Leaf]:
+def _in_task_units(study: Study, scale: Scale | None) -> dict[str, Leaf]:
     """The parameters, with each declared prior in the task's unit, or none if that is unknown."""
     unit = 1.0 if study.is_binary else scale and scale.unit
     leaves = study.leaves
@@ -66,12 +66,7 @@ def in_task_units(study: Study, scale: Scale | None) -> dict[str, Leaf]:
         if isinstance(leaf.prior, tuple) and len(leaf.prior) == 3:
             mean, sd, power = leaf.prior
             own = _unit_of_readings(study, unit) if name in of_response else unit
-            if own is None:
-                prior = None
-            elif leaf.support == "real":
-                prior = mean * own**power, sd * own**power
-            else:
-                prior = mean + power * math.log(own), sd
+            prior = None if own is None else (mean + power * math.log(own), sd)
             leaves[name] = leaf._replace(prior=prior)
     return leaves
 
@@ -108,7 +103,7 @@ def prior_of(name: str, leaf: Leaf, given: Any) -> tuple[Any, Any]:
     if isinstance(given, dist.Distribution):
         return given, support
     if isinstance(declared, tuple):
-        mean, sd = (jnp.asarray(x, float) for x in declared[:2])
+        mean, sd = (jnp.asarray(x, float) for x in declared)
         return RawNormal(mean, sd, unitless=True), support
     return _default(support, leaf), support
 

@@ -168,7 +168,8 @@ class Fit:
             found += doubt_pooling(study, self.pooling)
         else:
             found += _diagnostics.of_sandwich(self._sandwich, self._labels)
-        if isinstance(study.response, GaussianReport) and study.response.rho is None:
+        independent = isinstance(study.response, GaussianReport) and study.response.rho is None
+        if independent and self._sandwich is None:
             errors = np.asarray(study.responses) - self._at_estimate[1]
             found += _diagnostics.of_errors(np.where(study.answered, errors, np.nan))
         return tuple(found)

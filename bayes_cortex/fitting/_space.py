@@ -110,10 +110,10 @@ class Space(eqx.Module):
         return dataclasses.replace(self, priors=tuple(priors))
 
     def log_priors(
-        self, points: Float[Array, "rows size"], jacobian: bool, rows: Any = slice(None)
+        self, points: Float[Array, "rows size"], jacobian: bool, rows: Any = None
     ) -> Float[Array, " rows"]:
         """`rows` says which row of the problem each point belongs to."""
-        rows = jnp.arange(len(points)) if isinstance(rows, slice) else rows
+        rows = jnp.arange(len(points)) if rows is None else rows
         return jax.vmap(lambda x, row: self.of_row(row).log_prior(x, jacobian))(points, rows)
 
     def log_prior(self, point: Point, jacobian: bool) -> Float[Array, ""]:

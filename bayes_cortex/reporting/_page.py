@@ -160,7 +160,7 @@ def _contents(work: Work) -> dict[str, Any]:
         "methods": prose.methods(fits, *found),
         "versions": prose.versions(),
         "counts": counts(trials),
-        "roles": roles(trials, work.origin),
+        "roles": roles(next(iter(fits.values()))._as_saved().trials, work.origin),
         "models": [_model(work, name, at, pictures) for at, name in enumerate(fits)],
         "checks": _checks(fits, work.seed) if answered else None,
         "strips": (strips := Strips(fits) if answered else None),

@@ -77,13 +77,17 @@ class Design(eqx.Module):
         return low + (high - low) * up / (up + down)
 
 
+def usual_change(term: Float[np.ndarray, " rows"]) -> float:
+    return 1.0 if np.isin(term, (0, 1)).all() else float(term.std()) or 1.0
+
+
 def design_of(trials: Trials, coding: Coding, leaf: Leaf) -> Design:
     if leaf.value.ndim:
         raise checks.InputError(
             f"'{coding}' needs a parameter that is one number, and in no other formula or by="
         )
     terms, rows = matrix_of(trials, coding)
-    sizes = tuple(1.0 if np.isin(x, (0, 1)).all() else float(x.std()) or 1.0 for x in rows.T)
+    sizes = tuple(map(usual_change, rows.T))
     matrix = trials._by_block(rows)
     matrix = matrix[:, 0] if (matrix == matrix[:, :1]).all() else matrix
     names = tuple(f"{coding.parameter}:{term}" for term in terms)

@@ -26,6 +26,8 @@ from bayes_cortex.study.rules._options import ReadWarning
 
 # An observation may lie this many standard deviations of its noise outside the range.
 _REACH = 5
+# The default start of a bandit's arms may lie this many from the mean outcome.
+_REACH_OF_START = 4
 _MOST_LABELS = 200
 # The fewest and the most points of a default grid.
 _POINTS = 100, 1000
@@ -192,26 +194,36 @@ def bandit(
     noise: float | str | None = None,
     prior: float | None = None,
     size: int | None = None,
+    start: float | None = None,
 ) -> Prepared:
-    """Every arm starts in the middle of the outcomes' range.
+    """Every arm starts at `start`, by default the middle of the outcomes' range.
 
-    The defaults are the outcomes' standard deviation, and their root mean square around that start.
+    The other defaults are the outcomes' standard deviation, and their root mean square around it.
     """
     if isinstance(noise, str):
         raise InputError("on a bandit, --noise must be a number")
     require_support("noise", noise, "positive")
     require_support("prior", prior, "positive")
+    require_support("start", start, "real")
     arms = _labels(trials, "choice", size)
     if trials is None:
-        noise, prior = noise or 1.0, prior or 1.0
-        low, high, two_valued = -prior - 2 * noise, prior + 2 * noise, False
+        noise, prior, start = noise or 1.0, prior or 1.0, start or 0.0
+        low, high, two_valued = start - prior - 2 * noise, start + prior + 2 * noise, False
     else:
         paid = _varied(trials, "outcome")
         paid = paid[~np.isnan(paid)]
         low, high, two_valued = float(paid.min()), float(paid.max()), len(np.unique(paid)) == 2
+        if start is None:
+            start = (low + high) / 2
+            if not two_valued and abs(start - paid.mean()) > _REACH_OF_START * paid.std():
+                raise InputError(
+                    f"{trials._source}: a few extreme outcomes put the middle of their range, "
+                    f"{start:g}, far from their mean, {paid.mean():.4g}; pass --start, the value "
+                    "that people expect of an arm at first, or --missing for a code"
+                )
         noise = noise or float(paid.std())
-        prior = prior or float(np.sqrt(np.mean((paid - (low + high) / 2) ** 2)))
-    start, unit = (low + high) / 2, high - low if two_valued else 2 * noise
+        prior = prior or float(np.sqrt(np.mean((paid - start) ** 2)))
+    unit = high - low if two_valued else 2 * noise
     scale = Scale(low, high, noise, start, prior, two_valued, unit)
     brief = Brief("bandit", tasks.gaussian(noise, low, high, 20), len(arms), scale)
     world = tasks.bandit(start + np.linspace(-prior, prior, len(arms)) / 2, noise)

@@ -60,7 +60,7 @@ STUDIES = {
         },
     ),
     "reversal": Study(
-        "hbayesdm-reversal.csv", ["outcome"], 0.001, lambda unit: "--task bandit --set start=0",
+        "hbayesdm-reversal.csv", ["outcome"], 0.001, lambda unit: "--task bandit --start 0",
         {"pooled": ("--model rescorla-wagner", {"rate": 0.69942, "beta": 0.14871}, -425.44)},
     ),
     "asrt": Study(

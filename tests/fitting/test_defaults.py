@@ -163,6 +163,31 @@ def test_every_model_starts_each_arm_in_the_middle_of_the_outcomes(model, arms):
     np.testing.assert_allclose(learner.peek(learner.init(jax.random.key(0))).mean, 20, 1e-4)
 
 
+def test_a_start_that_one_outcome_would_decide_must_be_given():
+    table = pd.DataFrame({"choice": np.arange(200) % 3, "outcome": [0, 10] * 99 + [10, 100]})
+    with pytest.raises(bc.InputError, match=r"middle of their range, 50.*pass --start"):
+        bc.Task("bandit", table)
+    for name in ("delta", "kalman", "bayes", "hgf", "filter"):
+        learner = bc.Task("bandit", table, start=4).model(name)
+        np.testing.assert_allclose(learner.peek(learner.init(jax.random.key(0))).mean, 4, 1e-4)
+
+
+@pytest.mark.parametrize("said", ["a constant", "the observation"])
+def test_a_subject_who_can_be_fitted_without_error_is_refused(said):
+    table = reports(8, [0.2, 0.3, 0.4])
+    lazy = 0.5 if said == "a constant" else table["observation"]
+    task = numbers(table.assign(response=table["response"].mask(table["subject"] == "s1", lazy)))
+    with pytest.raises(bc.InputError, match=r"subject s1 (never|only ever).*subject!=s1"):
+        bc.fit(task.model("delta"), task)
+
+
+def test_without_pooling_the_prior_of_a_contrast_follows_the_subjects_own_column():
+    table = reports(9, [0.3, 0.3]).assign(dose=np.tile([-1.0, 1.0], 60) * np.repeat([1, 20], 60))
+    task, options = numbers(table), {"pooling": "none", "method": "map", "starts": 1}
+    fit = bc.fit(task.model("delta"), task, formula="rate ~ dose", **options)
+    np.testing.assert_allclose(fit.priors["rate:dose"].scale, [1.5, 1.5 / 20], 1e-5)
+
+
 def test_a_search_finds_the_best_of_several_modes():
     """Reports that mix a slow and a fast learner leave two valleys in the rate, for some people."""
     random, rates = np.random.default_rng(0), special.expit(np.linspace(-9, 9, 500))

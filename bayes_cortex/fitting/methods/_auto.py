@@ -26,7 +26,8 @@ def run(problem: Problem, job: Job) -> Found:
             reason = "a prior is improper"
     if found and found.draws and (weighing := found.draws.weighing):
         if not weighing.group_failed and weighing.failed.mean() <= _FEW:
-            return found._replace(choice=("importance", "its weights are sound"))
+            whom = " for nearly all subjects" if weighing.failed.any() else ""
+            return found._replace(choice=("importance", f"its weights are sound{whom}"))
         reason = "importance sampling failed"
     if not _has_slopes(smooth, job):
         found = found or _importance.run(problem, job)

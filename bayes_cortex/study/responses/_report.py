@@ -38,7 +38,7 @@ class GaussianReport(Response):
     sigma: Scalar = parameter("positive", free=True, prior=(math.log(0.1), 1.5, 1))
     rho: Scalar | None = parameter("correlation", free=True)
     gain: Scalar | None = parameter("real", free=True, prior=(1.0, 1.0))
-    offset: Scalar | None = parameter("real", free=True, prior=(0.0, 1.0, 1))
+    offset: Scalar | None = parameter("real", free=True)
     df: Scalar | None = parameter("positive", free=True, prior=(math.log(5), 1.0))
     stay: Scalar | None = parameter("unit_interval", free=True)
     read: Read = eqx.field(static=True, default="belief")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_cortex.study.rules._header import find
 from bayes_cortex.study.rules._keys import could_be, flag_for, groups_of, is_key
-from bayes_cortex.study.rules._options import KEYS, Rules, in_brief, option, rows_in_brief, texts
+from bayes_cortex.study.rules._options import KEYS, Rules, option, rows_in_brief, texts
 from bayes_cortex.study.rules._text import code, distinct, each, is_numeric, plain, text_of
 
 _TOTAL = re.compile(
@@ -55,7 +55,7 @@ def note_lost_subjects(how: Rules, table: pd.DataFrame, kept: np.ndarray) -> Non
     for places, subjects in (distinct(table[x]) for x in names[:1]):
         lost = [text_of(subjects[x]) for x in np.setdiff1d(places, places[kept])]
         if lost := list(filter(None, lost)):
-            how.notes.append(f"--where leaves out every row of the subjects {in_brief(lost, 10)}")
+            how.notes.append(f"--where leaves out every row of {len(lost)} of the subjects")
 
 
 def totals(how: Rules, table: pd.DataFrame) -> np.ndarray:
