@@ -51,9 +51,9 @@ def require_errors(trials: Trials, response: Response) -> None:
         }.items():
             if subjects := enough.index[enough & has_it].tolist():
                 raise InputError(
-                    f"{trials._source}: subject {', '.join(map(str, subjects)):.200} {habit}, which "
-                    "a model can fit with no error and so with an infinite likelihood; leave out "
-                    f"such subjects, as with --where 'subject!={subjects[0]}'"
+                    f"{trials._source}: subject {', '.join(map(str, subjects)):.200} {habit}. A "
+                    "model can fit that with no error, and so with an infinite likelihood; leave "
+                    f"out such subjects, as with --where 'subject!={subjects[0]}'"
                 )
 
 

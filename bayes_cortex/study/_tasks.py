@@ -98,21 +98,32 @@ def gaussian(
                 f"lies far outside the range {low:g} to {high:g}; see --low, --high and --missing"
             )
             checks.require("observations", seen, ~outside | (low >= high), rule)
-    points = _points((high - low) / usual, points)
+    points, no_grid = _points((high - low) / usual, points)
     width = high - low
     scale = Scale(low, high, usual, (low + high) / 2, width / math.sqrt(12), unit=width)
-    brief = Brief("gaussian", tasks.gaussian(usual, low, high, points), scale=scale)
+    brief = Brief(
+        "gaussian", tasks.gaussian(usual, low, high, points), scale=scale, no_grid=no_grid
+    )
     return Prepared(trials, brief, {"noise": noise, "low": low, "high": high, "points": points})
 
 
-def _points(range_in_noises: float, given: int | None) -> int:
-    """A grid is coarse if a state can lie a standard deviation from every point of it."""
+def _points(range_in_noises: float, given: int | None) -> tuple[int, str]:
+    """The size of the grid, and why no model may use it if it is a default that is too coarse.
+
+    A grid is coarse if a state can lie a standard deviation from every point of it.
+    """
     enough = math.ceil(range_in_noises) if 0 < range_in_noises < math.inf else 0
     points = min(max(enough, _POINTS[0]), _POINTS[1]) if given is None else given
-    if enough > 2 * checks.count("points", points, 2):
-        doubt = f"a grid of {points} points is too coarse for the noise; pass --points {enough}"
-        warnings.warn(f"{doubt}, or use a model without a grid", ReadWarning, stacklevel=2)
-    return points
+    if enough <= 2 * checks.count("points", points, 2):
+        return points, ""
+    doubt = (
+        f"a grid of {points} points is too coarse for the noise; pass --points {enough}, "
+        "or use a model without a grid"
+    )
+    if given is None:
+        return points, doubt
+    warnings.warn(doubt, ReadWarning, stacklevel=2)
+    return points, ""
 
 
 def _varied(trials: Trials, column: str) -> np.ndarray:

@@ -188,6 +188,14 @@ def test_without_pooling_the_prior_of_a_contrast_follows_the_subjects_own_column
     np.testing.assert_allclose(fit.priors["rate:dose"].scale, [1.5, 1.5 / 20], 1e-5)
 
 
+def test_a_default_grid_that_is_too_coarse_is_refused_to_the_models_that_need_it():
+    flags = {"noise": 0.1, "low": 0, "high": 500}
+    assert bc.Task("gaussian", **flags).model("kalman").noise == np.float32(0.1)
+    assert bc.Task("gaussian", points=5000, **flags).model("bayes").world.states == 5000
+    with pytest.raises(bc.InputError, match="too coarse for the noise; pass --points 5000"):
+        bc.Task("gaussian", **flags).model("bayes")
+
+
 def test_a_search_finds_the_best_of_several_modes():
     """Reports that mix a slow and a fast learner leave two valleys in the rate, for some people."""
     random, rates = np.random.default_rng(0), special.expit(np.linspace(-9, 9, 500))

@@ -42,6 +42,7 @@ class Brief(NamedTuple):
 
     Attributes:
         size: The number of symbols, or of arms.
+        no_grid: Why the world's states cannot serve a model, if they cannot.
         model: The model's own name, for messages.
     """
 
@@ -49,6 +50,7 @@ class Brief(NamedTuple):
     world: World | None = None
     size: int = 2
     scale: Scale = Scale()
+    no_grid: str = ""
     model: str = ""
     temperature: float = 0.25
     order: int | None = None
@@ -71,6 +73,8 @@ class Brief(NamedTuple):
             raise InputError(
                 f"--model {self.model} needs a world: --task coin, urn, gaussian, symbols or bandit"
             )
+        if self.no_grid:
+            raise self.unsuited(self.no_grid)
         if self.kind == "bandit" and not self.per_arm:
             inner, gap = build(World(np.full(self.size, 1 / self.size))), self.scale.noise / 2
             # One arm lies above the centre and the others below it, and their mean is the start.
