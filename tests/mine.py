@@ -1,4 +1,4 @@
-"""A user's own model and response, as the manual has them."""
+"""A user's own model and response."""
 
 import jax
 import jax.numpy as jnp

@@ -1,7 +1,6 @@
 import json
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -50,6 +49,12 @@ def beads():
     return table.assign(p_match=0.7, condition=table["block"])
 
 
+def own_classes():
+    """The manual's first two samples of extending the package, without their last lines."""
+    samples = re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.S)
+    return re.sub(r"(?m)^(print|trials|bc\.fit).*", "", "\n".join(samples[:2]))
+
+
 # The files that the manual's commands name.
 FILES = {
     "study.csv": lambda name: study("coin", "overreaction", low=0.1, high=0.9).to_csv(name),
@@ -68,7 +73,7 @@ FILES = {
     ),
     "batch.npy": lambda name: np.save(name, np.eye(3, dtype=int)),
     "model.safetensors": lambda name: bc.save(name, bc.DeltaRule(0.1)),
-    "mine:model": lambda name: shutil.copy(ROOT / "tests" / "mine.py", "."),
+    "mine:model": lambda name: Path("mine.py").write_text(own_classes()),
 }
 
 

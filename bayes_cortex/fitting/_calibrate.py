@@ -24,6 +24,8 @@ from bayes_cortex.fitting._space import RawNormal, Space
 _ROUNDS, _REFINEMENTS, _PROBES = 8, 3, 80
 # A logarithm or logit is flat if nothing happens this far away; a real number, at float32's end.
 _FARTHEST = {False: 45.0, True: 1e18}
+# One that has been level for this far stays level. A gain beyond that is mere rounding.
+_PLATEAU = 6.0
 
 
 def needs_data(space: Space) -> bool:
@@ -88,9 +90,10 @@ def _calibrated(problem: Problem, start: np.ndarray) -> tuple[Space, np.ndarray]
 
     value = misfit(raw)
     for _ in range(_ROUNDS):
-        before, (value, _) = value, sweep(value, False)
+        before, (value, ends) = value, sweep(value, False)
         if problem.smooth and np.isfinite(value):
-            scales = np.where(linear, steps * math.sqrt(count), 1)
+            # Along a plateau, the search would only run off.
+            scales = np.where(linear, steps * math.sqrt(count), np.isfinite(ends).all(axis=1))
             points, values = minimise(pooled, np.zeros((1, space.size)))
             raw += scales * points[0]
             before, value = value, values[0]
@@ -152,20 +155,26 @@ class _Line:
         for _ in range(_ROUNDS):
             for side, sign in enumerate((-1, 1)):
                 place = self.place
-                reach = self._reach(sign, step, precise)
+                reach = self._reach(sign, step, precise, ends[1 - side])
                 ends[side], step = self.place + sign * reach, reach if reach < np.inf else step
             if place == self.place:
                 break
         return ends
 
-    def _reach(self, sign: int, step: float, precise: bool) -> float:
+    def _reach(self, sign: int, step: float, precise: bool, wall: float) -> float:
+        """`wall` is where the function has risen on the other side, if that is known."""
         near, far, slack = 0.0, math.inf, 1.05 if precise else 4.0
         for _ in range(_PROBES):
+            if not self.linear and math.isfinite(wall):
+                step = min(step, _PLATEAU - abs(self.place - wall))
+                if step <= near:
+                    return math.inf
             value = self.function(self.place + sign * step)
             # Far from the answer, rounding alone moves the misfit by more than 1.
             noise = max(1.0, 3e-6 * abs(self.value)) if np.isfinite(self.value) else 1.0
             rise = 0.0 if value == self.value else (value - self.value) / noise
             if rise < -0.1:
+                wall = self.place + sign * step if rise < -1 and math.isfinite(wall) else wall
                 self.place, self.value = self.place + sign * step, value
                 near, far, step = 0.0, math.inf, step * (3 if self.linear else 1.5)
                 continue

@@ -40,11 +40,10 @@ def minimise(
     `covariance` is a guess at the inverse curvature, which the search then need not learn.
     """
     points, (rows, size) = np.array(points, float), points.shape
-    roots = (
-        np.tile(np.eye(size), (rows, 1, 1))
-        if covariance is None
-        else np.linalg.cholesky(covariance)
-    )
+    roots = np.tile(np.eye(size), (rows, 1, 1))
+    if covariance is not None:  # Rounding may have left it short of positive definite.
+        variances, axes = np.linalg.eigh(covariance)
+        roots = axes * np.sqrt(np.maximum(variances, 1e-12 * variances[:, -1:]))[:, None]
     origin, (values, gradients) = points.copy(), objective(points)
     active = np.isfinite(values) & np.isfinite(gradients).all(axis=1)
     state = _init(np.asarray(points, jnp.result_type(float)))

@@ -13,6 +13,7 @@ from scipy import special, stats
 import bayes_cortex as bc
 from bayes_cortex.fitting import _arviz
 from bayes_cortex.models._list import MODELS
+from tests.mine import StudentReport
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_cortex.FitWarning")
 ZEROS = st.floats(-300, 300).filter(lambda x: abs(x) > 20)
@@ -232,6 +233,21 @@ def test_no_choice_has_a_probability_above_one(beta):
     task = bc.Task("bandit", choices(3))
     response = bc.SoftmaxChoice(beta, stickiness=0.5)
     assert (bc.log_likelihood(task.model("delta"), task, response=response) <= 0).all()
+
+
+@pytest.mark.parametrize("df", [0.7, 39.0, 41.0, 1e4, 3e6, 1e20])
+def test_students_density_is_accurate_for_any_degrees_of_freedom(df):
+    errors = jnp.linspace(-4, 4, 9)
+    found = bc.GaussianReport(1.0, df=df).log_prob(0 * errors, errors, jnp.ones(9, bool))
+    np.testing.assert_allclose(found, stats.t.logpdf(np.asarray(errors, float), df), atol=2e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_far_out_on_a_plateau_does_not_centre_a_prior(seed):
+    """JAX's density for a million degrees of freedom errs by whole nats."""
+    task = numbers(reports(seed, [0.3], steps=200))
+    fit = bc.fit(task.model("delta"), task, response=StudentReport(), method="map")
+    assert 3 < np.exp(fit.priors["df"].loc) < 300
 
 
 def test_a_product_without_its_main_effect_is_not_centred():

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float, Int
 
@@ -17,6 +18,8 @@ from bayes_cortex.core._parameters import parameter, replace
 from bayes_cortex.core._types import Key, Numbers, Scalar, Tree
 from bayes_cortex.models.adapters._brief import Brief
 from bayes_cortex.study.responses._response import Read, Readings, Response, Series, mean_of, picked
+
+_MANY_DEGREES = 40.0
 
 
 class GaussianReport(Response):
@@ -117,7 +120,7 @@ class GaussianReport(Response):
         if self.df is None:
             logs = -(error**2 + math.log(2 * math.pi)) / 2 - jnp.log(scale)
         else:
-            logs = jax.scipy.stats.t.logpdf(error, self.df) - jnp.log(scale)
+            logs = _student_log_density(error, self.df) - jnp.log(scale)
         if self._edge is None:
             return logs
         beyond = norm.logcdf(jnp.where(responses > 0, -error, error)) - jnp.log(self._edge)
@@ -170,6 +173,16 @@ class GaussianReport(Response):
         if not self.log_odds or not (gaps > 0).any():
             return self
         return replace(self, {"_edge": jnp.asarray(gaps[gaps > 0].min() / 2, float)})
+
+
+def _student_log_density(error: Series, df: Array) -> Series:
+    """For many degrees of freedom the two log-gammas cancel, so their difference is a series."""
+    is_few = df < _MANY_DEGREES
+    few, many = jnp.where(is_few, df, 1), jnp.where(is_few, 1, df)
+    exact = gammaln((few + 1) / 2) - gammaln(few / 2) - jnp.log(few / 2) / 2
+    series = -1 / (4 * many) + many**-3 / 24 - many**-5 / 20
+    constant = jnp.where(is_few, exact, series) - math.log(2 * math.pi) / 2
+    return constant - (df + 1) / 2 * jnp.log1p(error**2 / df)
 
 
 def _log_odds(found: Any) -> Scalar:

@@ -83,7 +83,7 @@ def test_a_model_comes_back_from_the_memory_that_was_built_from_it():
 
 
 def test_a_memory_departs_from_its_twin_only_where_it_has_lost_its_place():
-    memory = bc.Task("symbols", size=3).model("sequence")._wrapped
+    memory = bc.Task("symbols", size=3).model("sequence", temperature=0)._wrapped
     symbols = SOURCES["second_order"](4, 600)[0]
     state = memory.reset(bc.run(memory, symbols).state)
     observed = np.arange(600) % 50 != 49

@@ -89,7 +89,7 @@ def test_every_setting_is_a_leaf_and_new_values_compile_nothing(compilations):
 @pytest.mark.usefixtures("optimised")
 def test_the_forecast_is_calibrated_and_its_context_comes_from_the_segments():
     shown, best = SOURCES["second_order"](7, 3000)
-    model = bc.Task("symbols", size=3).model("sequence")
+    model = bc.Task("symbols", size=3).model("sequence", temperature=0)
     cut = {RULE + "initial": [0.55, 0.1], RULE + "increment": [0.1, 0.0]}
     excess = (bc.run_batch(model, shown[None], parameters=cut).surprise - best)[:, 1500:].mean(1)
     assert excess[0] < 0.05
