@@ -25,7 +25,7 @@ _ROUNDS, _REFINEMENTS, _PROBES = 8, 3, 80
 # A logarithm or logit is flat if nothing happens this far away; a real number, at float32's end.
 _FARTHEST = {False: 45.0, True: 1e18}
 # One that has been level for this far stays level. A gain beyond that is mere rounding.
-_PLATEAU = 6.0
+_PLATEAU = 4.0
 
 
 def needs_data(space: Space) -> bool:
@@ -94,9 +94,9 @@ def _calibrated(problem: Problem, start: np.ndarray) -> tuple[Space, np.ndarray]
         if problem.smooth and np.isfinite(value):
             # Along a plateau, the search would only run off.
             scales = np.where(linear, steps * math.sqrt(count), np.isfinite(ends).all(axis=1))
-            points, values = minimise(pooled, np.zeros((1, space.size)))
-            raw += scales * points[0]
-            before, value = value, values[0]
+            move = scales * minimise(pooled, np.zeros((1, space.size)))[0][0]
+            raw += move / max(abs(move[~linear]).max(initial=0) / _PLATEAU, 1)
+            before, value = value, misfit(raw)
         if not before - value > 1:
             break
     for _ in range(_REFINEMENTS):  # A walk ends anywhere within 1 of the best; its ends do not.
