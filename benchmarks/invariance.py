@@ -15,8 +15,8 @@ import pandas as pd
 from scipy import optimize
 
 import bayes_cortex as bc
-from bayes_cortex.fitting._lbfgs import minimise
-from bayes_cortex.fitting.methods import METHODS
+from bayes_cortex.inference._lbfgs import minimise
+from bayes_cortex.inference._list import METHODS
 from benchmarks.measure import Figures
 
 UNITS, STARTS = (1e-4, 1e-2, 1e2, 1e4), (1e-3, 1e3)
@@ -53,14 +53,14 @@ def _optimisers(seed: int) -> Figures:
 
     def misfit(points: np.ndarray) -> Any:
         calls.append(None)
-        return fit._problem.misfit(points.reshape(48, 2))
+        return fit._target.neg_log_likelihood(points.reshape(48, 2))
 
     def joint(flat: np.ndarray) -> Any:
         values, slopes = misfit(flat)
         return values.sum(), slopes.ravel()
 
-    ours, count = minimise(misfit, fit._starts[0])[1], len(calls)
-    found = optimize.minimize(joint, fit._starts[0].ravel(), jac=True, method="L-BFGS-B")
+    ours, count = minimise(misfit, fit._target.start)[1], len(calls)
+    found = optimize.minimize(joint, fit._target.start.ravel(), jac=True, method="L-BFGS-B")
     theirs = len(calls) - count
     return {
         "evaluations": count,

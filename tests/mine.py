@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpyro.distributions as dist
 
 import bayes_cortex as bc
 
@@ -21,11 +22,8 @@ class StudentReport(bc.Response):
     sigma: float = bc.parameter("positive", default=0.1)
     df: float = bc.parameter("positive", default=5)
 
-    def log_prob(self, readings, responses, answered):
-        return jax.scipy.stats.t.logpdf(responses, self.df, readings, self.sigma)
-
-    def sample(self, key, readings):
-        return readings + self.sigma * jax.random.t(key, self.df, readings.shape)
+    def distribution(self, reading, trial, previous):
+        return dist.StudentT(self.df, reading, self.sigma)
 
 
 model, response = Delta(0.2), StudentReport()

@@ -16,9 +16,9 @@ from bayes_cortex.analysis._audit_result import Audit, summarise
 from bayes_cortex.analysis._audit_weights import estimate
 from bayes_cortex.analysis._discrepancy import Measures
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._abilities import KnowsWorld
 from bayes_cortex.core._beliefs import Categorical, Gaussian, LeadingCategorical
 from bayes_cortex.core._contract import Updater
-from bayes_cortex.core._protocols import KnowsWorld, offered
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Numbers, Seed, Tree
 from bayes_cortex.engine._scan import Batch
@@ -257,7 +257,7 @@ def _given(likelihood: Numbers, kept: Any, states: int) -> tuple[Source, Any]:
     rows = np.asarray(checks.numeric("likelihood", likelihood))
     checks.require_shape("likelihood", rows, (*kept.shape, states), "a number per step and state")
     usable = kept | ((rows >= 0) & (rows < np.inf)).all(axis=-1)
-    evidence = model._prepare(Evidence(likelihood=rows), Steps(kept.shape, usable))
+    evidence = model.prepare(Evidence(likelihood=rows), Steps(kept.shape, usable))
     batch = model if kept.ndim == 1 else Batch(model, {})
     return Source(batch, evidence, None, resumed=True), ~usable
 
@@ -318,9 +318,7 @@ def _terms(source: Source, logs: Any, real: Any, known: Any) -> tuple[Any, ...] 
 
 @eqx.filter_jit
 def _predict(batch: Batch, previous: Tree, started: Tree, observations: Tree) -> Tree:
-    return batch.map(
-        lambda model, *row: jax.vmap(offered(KnowsWorld, model)._terms)(*row),
-        previous,
-        started,
-        observations,
-    )
+    if not isinstance(batch.model, KnowsWorld):
+        return None
+    rows = previous, started, observations
+    return batch.map(lambda model, *row: jax.vmap(model.log_terms)(*row), *rows)

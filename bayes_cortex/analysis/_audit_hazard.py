@@ -1,27 +1,22 @@
 """The hazard that a study's observations show, and the range that they leave open."""
 
 import math
-from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 from scipy import interpolate, special, stats
 
 from bayes_cortex.core._contract import Updater
 from bayes_cortex.core._parameters import replace
-from bayes_cortex.engine._scan import Batch
-from bayes_cortex.study._lay_out import lay_out
-from bayes_cortex.study._readings import readings
-from bayes_cortex.study._trials import Trials
+from bayes_cortex.engine._batches import run_batch
+from bayes_cortex.study._encode import observations_of
+from bayes_cortex.tasks._trials import Trials
 
 # The likelihood is found at these log odds, and interpolated. The first stands for 0.
 _GRID, _FINE = np.linspace(-11, 5, 33), 3201
 # Above this design effect, people are taken to have shared their sequences or times of change.
 _SHARED = 2
-
-compiled_readings = eqx.filter_jit(readings)
 
 
 def at_hazard(model: Updater, hazard: float) -> Updater:
@@ -30,12 +25,12 @@ def at_hazard(model: Updater, hazard: float) -> Updater:
 
 def hazard_of(model: Updater, trials: Trials, level: float) -> tuple[float, float, float]:
     """The likeliest hazard, and the ends of its likelihood-ratio interval."""
-    observations, observed = lay_out(model, trials)
-    real = trials._rows >= 0
+    observations, observed = observations_of(model, trials)
+    real = trials._table.rows >= 0
 
     def terms(log_odds: float) -> Float[np.ndarray, "blocks steps"]:
-        batch = Batch(at_hazard(model, special.expit(log_odds)), {})
-        surprise = compiled_readings(batch, observations, observed, _surprise)
+        at = at_hazard(model, special.expit(log_odds))
+        surprise = run_batch(at, observations, observed=observed, keep="surprise").surprise
         return np.where(real, -np.asarray(surprise, float), 0)
 
     fine = np.linspace(_GRID[0], _GRID[-1], _FINE)
@@ -73,14 +68,9 @@ def _design_effect(
 
 def _likeness(trials: Trials) -> float:
     """The design effect of the observations themselves, at the same trial of the same block."""
-    seen = trials._numbers("observation")
+    seen = trials._table.numbers("observation")
     seen = np.nan_to_num(seen - np.nanmean(seen))
-    block, step = trials._places
+    block, step = trials._table.places
     order = trials.blocks.groupby("subject", observed=True).cumcount().to_numpy()
     sums = np.bincount(order[block] * (step.max() + 1) + step, seen)
     return float(sums @ sums / (seen @ seen)) if seen.any() else 0.0
-
-
-def _surprise(output: Any) -> Array:
-    surprise: Array = output.surprise
-    return surprise

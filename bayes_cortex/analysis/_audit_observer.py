@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, Bool, Float
 
-from bayes_cortex.core._protocols import KnowsWorld, offered
+from bayes_cortex.core._abilities import KnowsWorld
 from bayes_cortex.core._types import Flag, Scalar, Tree, Vector
 from bayes_cortex.engine._scan import Batch
 
@@ -161,7 +161,8 @@ def updated(
     parameters: Vector,
 ) -> Vector:
     """The log belief after one step of either rule."""
-    terms = offered(KnowsWorld, model)._terms(before, started, observation)
+    assert isinstance(model, KnowsWorld)
+    terms = model.log_terms(before, started, observation)
     assert terms is not None
     prior, likelihood = (jnp.maximum(x, _NEVER).astype(before.dtype) for x in terms)
     logs = jax.lax.cond(mixes, _overreact, _weigh, prior, likelihood, parameters)

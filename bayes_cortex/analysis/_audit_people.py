@@ -5,21 +5,22 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from bayes_cortex.analysis import _discrepancy as discrepancy
-from bayes_cortex.analysis._audit_hazard import at_hazard, compiled_readings, hazard_of
+from bayes_cortex.analysis._audit_hazard import at_hazard, hazard_of
 from bayes_cortex.analysis._audit_reports import Reports
 from bayes_cortex.analysis._audit_result import Audit, Figures, summarise
 from bayes_cortex.analysis._audit_weights import estimate
+from bayes_cortex.core._abilities import KnowsWorld, environment_of
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.core._contract import Updater
-from bayes_cortex.core._protocols import KnowsWorld, offered
+from bayes_cortex.engine._batches import run_batch
 from bayes_cortex.engine._scan import Batch
 from bayes_cortex.engine._trace import Source
-from bayes_cortex.study._lay_out import lay_out
-from bayes_cortex.study._task import Task
-from bayes_cortex.study._trials import Trials, as_trials
+from bayes_cortex.study._encode import observations_of
+from bayes_cortex.tasks._task import Task
+from bayes_cortex.tasks._trials import Trials, as_trials
 
 # Noise may carry a report past the end of its range, but not by this many widths of the range.
 _FAR = 2.0
@@ -29,14 +30,12 @@ _HAZARDS = 9
 
 
 def audit_task(task: Any, floor: float, level: float, random: np.random.Generator) -> Audit:
-    """Against exact Bayes. An urn is fixed, and any other hazard comes from the observations."""
-    if not isinstance(task, Task) or task.name not in ("coin", "urn", "gaussian"):
-        raise InputError(
-            "without a reference, give a bc.Task of the kind coin, urn or gaussian, with its trials"
-        )
-    require_design(task)
-    model, trials = task.model("bayes", hazard=0.0), task.trials
-    if task.name == "urn":
+    """Against exact Bayes. A hazard that the task does not know comes from the observations."""
+    if not isinstance(task, Task):
+        raise InputError("without a reference, give a bc.Task with its trials")
+    known, trials = task.ideal_hazard(), task.trials
+    model = task.model("bayes", hazard=known or 0.0)
+    if known is not None:
         return audit_people(trials, model, floor, level, random)
     hazard, lowest, highest = hazard_of(model, trials, level)
 
@@ -47,9 +46,9 @@ def audit_task(task: Any, floor: float, level: float, random: np.random.Generato
     ends = [audit_at(x) for x in (lowest, highest) if x != hazard]
     if len({_has_weights(x._figures) for x in (found, *ends)}) > 1:
         raise InputError(
-            f"{trials._source}: the observations allow any hazard from {lowest:.2g} to "
+            f"{trials._table.source}: the observations allow any hazard from {lowest:.2g} to "
             f"{highest:.2g}, which leaves the weights open; give the chance per trial of a change "
-            "with --hazard, or in Python the reference task.model('bayes', hazard=...)"
+            "with `hazard=`"
         )
     between = [audit_at(x, False)._figures for x in np.linspace(lowest, highest, _HAZARDS)[1:-1]]
     figures = _spanned(found._figures, [x._figures for x in ends])
@@ -61,16 +60,6 @@ def audit_task(task: Any, floor: float, level: float, random: np.random.Generato
     ]
     figures["hazard"] = hazard, lowest, highest
     return dataclasses.replace(found, _figures=figures, _subjects=subjects)
-
-
-def require_design(task: Task) -> None:
-    """The error of a setting that was guessed from the data would pass for a wrong weight."""
-    guessed = [f"--{x}" for x in ("noise", "low", "high") if x not in task._given]
-    if task.name == "gaussian" and guessed:
-        raise InputError(
-            "the weights depend on the noise and the range that the ideal observer knows, so an "
-            f"audit does not guess them from the data; give {', '.join(guessed)} from your design"
-        )
 
 
 def _has_weights(figures: Figures) -> bool:
@@ -95,8 +84,8 @@ def audit_people(
     weigh: bool = True,
 ) -> Audit:
     """Compare the column `response` with the beliefs of `model`, for the group and each subject."""
-    world, _ = offered(KnowsWorld, model)._environment()
-    if world is None or not hasattr(model, "_terms"):
+    world, _ = environment_of(model)
+    if world is None or getattr(type(model), "log_terms", None) is KnowsWorld.log_terms:
         raise InputError(
             f"the reference must be an updater over a World, such as bc.Bayes(world, hazard), but "
             f"is a {type(model).__name__}"
@@ -109,14 +98,15 @@ def audit_people(
         )
     values = np.array([0.0, 1.0]) if binary else np.asarray(world.values, float)
     trials = as_trials(given, judge_responses=bool(values.min() >= 0 and values.max() <= 1))
-    real = trials._rows >= 0
-    said = np.where(real, trials._by_block(_responses(trials, values)), np.nan)
-    kept, subject = ~np.isnan(said), trials._subject_of_block
+    real = trials._table.rows >= 0
+    said = np.where(real, _responses(trials, values)[trials._table.padded_rows], np.nan)
+    kept, subject = ~np.isnan(said), trials._table.subject_of_block
 
-    observations, observed = lay_out(model, trials)
+    observations, observed = observations_of(model, trials)
     source = Source(Batch(model, {}), observations, observed, resumed=False)
-    read = _logs if binary else _mean
-    exact = np.asarray(compiled_readings(source.model, observations, observed, read), float)[kept]
+    keep = "belief.probs" if binary else "belief.mean"
+    belief = run_batch(model, observations, observed=observed, keep=keep).belief
+    exact = np.asarray(belief.log_probs if binary else belief.mean, float)[kept]
     treated = {}
     if binary:
         probs = said[kept].clip(0, 1)
@@ -151,15 +141,17 @@ def audit_people(
 
 
 def _responses(trials: Trials, values: Float[np.ndarray, " states"]) -> Float[np.ndarray, " rows"]:
-    responses = trials._numbers("response")
+    responses = trials._table.numbers("response")
     levels = np.unique(responses[~np.isnan(responses)])
     if not len(levels):
-        raise InputError(f"{trials._source}: there is no step to audit, as every response is empty")
+        raise InputError(
+            f"{trials._table.source}: there is no step to audit, as every response is empty"
+        )
     if len(levels) <= 2 and (levels == levels.round()).all():
         codes = " or ".join(f"{level:g}" for level in levels)
         raise InputError(
-            f"{trials._source}: every response is {codes}, so these are choices and not reports of "
-            "a belief; to find their weights, fit the model grether"
+            f"{trials._table.source}: every response is {codes}, so these are choices and not "
+            "reports of a belief; to find their weights, fit the model grether"
         )
     low, high = values.min(), values.max()
     far = (responses < low - _FAR * (high - low)) | (responses > high + _FAR * (high - low))
@@ -169,15 +161,5 @@ def _responses(trials: Trials, values: Float[np.ndarray, " states"]) -> Float[np
             f"is {responses[row]:g}, but beliefs lie between {low:g} and {high:g}; rescale the "
             "reports, and leave a missed one empty"
         )
-        raise trials._error(row, "response", cause)
+        raise trials._table.error(row, "response", cause)
     return responses
-
-
-def _logs(output: Any) -> Array:
-    logs: Array = output.belief.log_probs
-    return logs
-
-
-def _mean(output: Any) -> Array:
-    mean: Array = output.belief.mean
-    return mean

@@ -14,10 +14,10 @@ from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._types import Seed
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.engine._progress import progress
-from bayes_cortex.fitting._diagnostics import FitWarning
 from bayes_cortex.fitting._result import Fit
-from bayes_cortex.study._trials import Trials
-from bayes_cortex.study.responses._evidence import OwnEvidence
+from bayes_cortex.inference._diagnostics import FitWarning
+from bayes_cortex.inference._list import METHODS
+from bayes_cortex.tasks._trials import Trials
 
 
 @in_precision
@@ -60,16 +60,16 @@ def compare(
     checks.one_of("by", by, "subject", None)
     checks.one_of("hold_out", hold_out, "block", "subject")
     first, key = check_alike(fits), checks.as_key(seed)
-    drawn = ("importance",) if hold_out == "subject" else ("nuts", "importance")
-    undrawn = [name for name, fit in fits.items() if fit.method not in drawn]
-    method = method or ("kfold" if undrawn and hold_out == "block" else "loo")
-    if method == "loo" and undrawn:
+    unable = [name for name, fit in fits.items() if hold_out not in fit._method.leaves_out]
+    method = method or ("kfold" if unable and hold_out == "block" else "loo")
+    if method == "loo" and unable:
+        able = " or ".join(x for x in METHODS if hold_out in METHODS.load(x).leaves_out)
+        remedy = "; use kfold" if hold_out == "block" else ""
         raise checks.InputError(
-            f"loo over {hold_out}s needs draws by {' or '.join(drawn)}, and {undrawn[0]!r} has "
-            f"none{'; use kfold' * (hold_out == 'block')}"
+            f"loo over {hold_out}s needs draws by {able}, and {unable[0]!r} has none{remedy}"
         )
     kept = first._labels.units("block")[0]
-    subjects = first.trials._subject_of_block[kept]
+    subjects = first.trials._table.subject_of_block[kept]
     if hold_out == "block":
         require_blocks(first.trials, kept, any(fit.pooling == "none" for fit in fits.values()))
     elif method == "kfold" or len(subjects := np.unique(subjects)) < 2:
@@ -79,16 +79,12 @@ def compare(
         with progress("Holding out", len(fits), progress_bar) as advance:
             results = {}
             for name, fit in fits.items():
-                results[name] = (
-                    held_out.reweighted(fit, hold_out, key) if fit._weighing else held_out.psis(fit)
-                )
+                results[name] = held_out.left_out(fit, hold_out, key)
                 advance(1)
     else:
         folds = min(checks.count("folds", folds, least=2), len(subjects))
         fold = np.full(len(kept), -1)
-        levels = [
-            np.asarray(x)[kept] for fit in fits.values() for x in fit._problem.study.levels.values()
-        ]
+        levels = [np.asarray(x)[kept] for fit in fits.values() for x in fit._study.levels.values()]
         fold[kept] = held_out.deal([*levels, subjects], folds, checks.as_generator(seed))
         with progress("Cross-validating", folds * len(fits), progress_bar) as advance:
             results = {name: held_out.kfold(fit, fold, key, advance) for name, fit in fits.items()}
@@ -134,7 +130,7 @@ def compare(
     if hold_out == "block":
         counts["blocks"] = len(subjects)
     table = judged(pd.DataFrame(rows, index=pd.Index(order, name="model")), counts)
-    if not all(fit._weighing for fit in fits.values()):
+    if not all(fit.has_evidence for fit in fits.values()):
         return table
     evidence = [fits[name].log_evidence for name in order]
     sound = np.where([bool(held_out.failure(fits[name])) for name in order], np.nan, evidence)
@@ -147,16 +143,16 @@ def compare(
 
 def require_blocks(trials: Trials, scored: np.ndarray, unpooled: bool) -> None:
     """Refuse trials from which no block can be held out."""
-    blocks = np.bincount(trials._subject_of_block[scored])
+    blocks = np.bincount(trials._table.subject_of_block[scored])
     if blocks.sum() < 2:
         raise checks.InputError(
-            f"{trials._source}: comparing holds out whole blocks, and needs two or more with "
+            f"{trials._table.source}: comparing holds out whole blocks, and needs two or more with "
             "responses; see the columns 'block' and 'subject'"
         )
     if unpooled and 1 in blocks:
         raise checks.InputError(
-            f"{trials._source}: subject {trials.subjects[int(np.argmax(blocks == 1))]} has one "
-            "block, so without pooling nothing can predict it; use partial pooling"
+            f"{trials._table.source}: subject {trials.subjects[int(np.argmax(blocks == 1))]} has "
+            "one block, so without pooling nothing can predict it; use partial pooling"
         )
 
 
@@ -169,13 +165,13 @@ def check_alike(fits: Any) -> Fit:
         raise checks.InputError("fits must map names to results of bc.fit")
     (first_name, first), *others = fits.items()
     for name, fit in others:
-        if len({isinstance(x._problem.study.response, OwnEvidence) for x in (first, fit)}) > 1:
+        if len({x._study.response.scores_observations for x in (first, fit)}) > 1:
             raise checks.InputError(
                 f"of {first_name!r} and {name!r}, one scores the observations and the other the "
                 "responses; give both the same response"
             )
         tables = (
-            x.trials._frame[["subject", "block", "trial", *x._labels.columns]]
+            x.trials._table.frame[["subject", "block", "trial", *x._study.columns]]
             .astype(object)
             .reset_index(drop=True)
             for x in (first, fit)
@@ -202,7 +198,7 @@ def _require_one_measure(fits: Mapping[str, Fit]) -> None:
             if theirs == measure:
                 continue
             remedy = "Fit both with the same kind of response"
-            if isinstance(fit._problem.study.response, OwnEvidence):
+            if fit._study.response.scores_observations:
                 remedy = "Leave one of them out, or fit both to people's responses"
             raise checks.InputError(
                 f"a density cannot be ranked against a probability: {other!r} gives the column "
@@ -211,9 +207,8 @@ def _require_one_measure(fits: Mapping[str, Fit]) -> None:
 
 
 def _scored(fit: Fit) -> list[bytes]:
-    """For each part of the response, the trials that count."""
-    study = fit._problem.study
-    masks = [x[1] for x in study.responses] if len(study.response._parts) > 1 else [study.answered]
+    """For each of the response's columns, the trials that count."""
+    masks = [fit._study.script.trial.has(x) & fit._study.answered for x in fit._study.columns]
     return sorted(np.asarray(mask).tobytes() for mask in masks)
 
 

@@ -10,12 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayes_cortex.analysis._forecast import outcomes_like, total_probability
 from bayes_cortex.core import _parameters
 from bayes_cortex.core._beliefs import Categorical, Gaussian
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.core._contract import Output, Updater
-from bayes_cortex.core._protocols import Forecasts, offered
 from bayes_cortex.core._steps import as_arrays, leading_shape, steps_of
 from bayes_cortex.core._types import Tree
 from bayes_cortex.engine._batches import run_batch
@@ -23,6 +21,7 @@ from bayes_cortex.engine._keep import as_dict
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.engine._run import checked_model, outline, run
 from bayes_cortex.engine._trace import Trace
+from bayes_cortex.study._forecast import outcomes_like, total_probability
 
 _FEWEST_STEPS, _SUM_TOLERANCE = 4, 2e-3
 
@@ -51,7 +50,7 @@ class Specimen:
 
     @cached_property
     def prepared(self) -> Tree:
-        return self.model._prepare(self.observations, steps_of(self.observations, 1, None, None))
+        return self.model.prepare(self.observations, steps_of(self.observations, 1, None, None))
 
     @cached_property
     def whole(self) -> Trace:
@@ -145,7 +144,7 @@ def beliefs(it: Specimen) -> None:
 
 def forecast(it: Specimen) -> None:
     """The forecast behind the surprise sums to 1."""
-    if reason := offered(Forecasts, it.model)._no_forecast:
+    if reason := it.model.traits.no_forecast:
         raise NotCheckedError(f"the surprise is only a score: {reason}")
     if it.outcomes is not None:
         outcomes, widths = it.outcomes, np.ones(leading_shape(it.outcomes, 1))

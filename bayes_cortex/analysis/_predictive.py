@@ -11,22 +11,24 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from bayes_cortex.agent._modes import Mode
+from bayes_cortex.agent._response import Response
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._contract import Updater
 from bayes_cortex.core._types import Key, Seed
 from bayes_cortex.engine._precision import in_precision
-from bayes_cortex.fitting._population import log_spreads
-from bayes_cortex.fitting._pose import problem_of
-from bayes_cortex.fitting._priors import Free
-from bayes_cortex.fitting._problem import Problem
+from bayes_cortex.fitting._free import Free
+from bayes_cortex.fitting._pose import density_of
 from bayes_cortex.fitting._result import Fit
-from bayes_cortex.fitting.methods import _laplace
-from bayes_cortex.study._answers import as_response, column_of, each, labels_of, values_of
+from bayes_cortex.inference import _normal
+from bayes_cortex.inference._density import LogDensity
+from bayes_cortex.inference._population import log_spreads
 from bayes_cortex.study._conditions import By
 from bayes_cortex.study._formulas import Formulas
-from bayes_cortex.study._lay_out import study_of
-from bayes_cortex.study._trials import Trials, as_trials, takes_probabilities
-from bayes_cortex.study.responses._response import Response
+from bayes_cortex.study._lay_out import is_answered, study_of, trials_and_response
+from bayes_cortex.study._replicates import replicating
+from bayes_cortex.study._study import Study
+from bayes_cortex.tasks._trials import Trials
 
 Statistics = Mapping[str, Callable[[pd.DataFrame], float]]
 
@@ -86,33 +88,31 @@ class Predictive:
                 the slope of the change on the error of the previous response. Labels get `repeats`,
                 and the share that `follows` the last symbol, or `win_stay` and `lose_shift`.
         """
-        table, (block, step) = self.trials.to_frame(), self.trials._places
-        before = np.where(step > 0, self.trials._rows[block, step - 1], -1)
-
-        real = values_of(self.trials, self.column) if self.column in table else np.nan * step
-        if self.trials._kind == "symbols":
-            table["observation"] = values_of(self.trials, "observation")
-        if self.trials._kind == "bandit":
-            table["won"] = np.append(table["outcome"] - table["outcome"].mean(), np.nan)[before]
+        own, table, schema = self.trials._table, self.trials.to_frame(), self.trials._task.columns
+        real = own.values(self.column) if self.column in own else np.full(len(own), np.nan)
+        if schema.holds == "symbols" or "observation" not in own:
+            table["observation"] = own.values(schema.seen)
+        if schema.chooses:
+            paid = own.values(schema.seen)
+            table["won"] = own.before(paid - np.nanmean(paid))
 
         def measure(responses: np.ndarray) -> dict[str, float]:
-            rows = table.assign(
-                response=responses,
-                previous=np.append(real if self.column == "choice" else responses, np.nan)[before],
-            )
+            is_replayed = schema.chooses and self.column in schema.responses
+            previous = own.before(real if is_replayed else responses)
+            rows = table.assign(response=responses, previous=previous)
             return {name: float(each(rows)) for name, each in (statistics or self._usual).items()}
 
         return pd.Series(measure(real)), pd.DataFrame(map(measure, self.replicates))
 
     @property
     def _usual(self) -> Statistics:
-        if labels_of(self.trials, self.column) is None:
-            timed = self.column != "response"
-            return {x: _USUAL[x] for x in ("mean", "sd", "change")} if timed else _USUAL
-        return {
-            "repeats": _USUAL["repeats"],
-            **(_OF_ARMS if self.column == "choice" else _OF_GUESSES),
-        }
+        schema = self.trials._task.columns
+        if self.column not in schema.labels:
+            is_report = self.column == schema.done
+            return _USUAL if is_report else {x: _USUAL[x] for x in ("mean", "sd", "change")}
+        if self.column not in schema.responses:
+            return {"repeats": _USUAL["repeats"]}
+        return {"repeats": _USUAL["repeats"], **(_OF_ARMS if schema.chooses else _OF_GUESSES)}
 
     def summary(self, statistics: Statistics | None = None, level: float = 0.9) -> pd.DataFrame:
         """For each statistic: its `observed` value, the replicates' interval, and `p`.
@@ -137,25 +137,24 @@ def _tails(level: float) -> list[float]:
 
 
 @eqx.filter_jit
-def _replicate(problem: Problem, points: Array, key: Key) -> Any:
-    def one(draw: tuple[Array, Key]) -> Array:
-        return problem.study.sample(problem.values(draw[0]), draw[1])
+def _replicate(target: LogDensity, mode: Mode, points: Array, key: Key) -> Any:
+    def one(draw: tuple[Array, Key]) -> Any:
+        assert isinstance(target.likelihood, Study)
+        return target.likelihood.sample(target.values(draw[0]), mode, draw[1])
 
     return jax.lax.map(one, (points, jax.random.split(key, len(points))))
 
 
 def _predictive(
-    problem: Problem, trials: Trials, points: np.ndarray, key: Key, column: str | None = None
+    target: LogDensity, trials: Trials, points: np.ndarray, key: Key, column: str | None = None
 ) -> Predictive:
-    response = problem.study.response
-    columns = [column_of(part, trials) for part in response._parts]
-    checks.one_of("column", column := column or columns[0], *columns)
-    drawn = each(response, _replicate(problem, jnp.asarray(points, float), key))[
-        columns.index(column)
-    ]
-    drawn = np.asarray(drawn, float)[:, *trials._places]
-    if column in trials._frame:
-        drawn[:, np.isnan(values_of(trials, column))] = np.nan
+    study, table = target.likelihood, trials._table
+    assert isinstance(study, Study)
+    checks.one_of("column", column := column or study.columns[0], *study.columns)
+    drawn = _replicate(target, replicating(study, trials), jnp.asarray(points, float), key)[column]
+    drawn = np.asarray(drawn, float)[:, *table.places]
+    if column in table:
+        drawn[:, np.isnan(table.values(column))] = np.nan
     return Predictive(trials, drawn, column)
 
 
@@ -178,17 +177,15 @@ def prior_predictive(
 
     The trials need no responses. The response is then a report, unless another is given.
     """
-    trials, keys = (
-        as_trials(trials, takes_probabilities(response)),
-        jax.random.split(checks.as_key(seed), 4),
+    trials, response = trials_and_response(trials, response, or_evidence=False)
+    study = study_of(
+        model, trials, response, by, formula, unanswered=not is_answered(trials, response)
     )
-    response = as_response(response, trials)
-    unanswered = any(column_of(part, trials) not in trials._frame for part in response._parts)
-    study = study_of(model, trials, response, by, formula, unanswered=unanswered)
-    problem, _ = problem_of(study, trials._scale, free, fixed, pooling, spread)
-    count, population = checks.count("draws", draws), problem.population
+    target = density_of(study, trials._scale, free, fixed, pooling, spread)
+    keys = jax.random.split(checks.as_key(seed), 4)
+    count, population = checks.count("draws", draws), target.population
     if population is None:
-        points = problem.space.draw(keys[0], count * problem.rows).reshape(count, problem.rows, -1)
+        points = target.space.draw(keys[0], count * target.rows).reshape(count, target.rows, -1)
     else:
         groups = population.draw(keys[0], count)
         points, spreads = (
@@ -196,7 +193,7 @@ def prior_predictive(
             np.exp(log_spreads(population, groups)[0]),
         )
         points = points + spreads[:, None] * checks.as_generator(keys[2]).normal(size=points.shape)
-    return _predictive(problem, trials, points, keys[3])
+    return _predictive(target, trials, points, keys[3])
 
 
 @in_precision
@@ -210,7 +207,9 @@ def posterior_predictive(
     if not isinstance(fit, Fit):
         raise checks.InputError(f"fit must be a result of bc.fit, but is {fit!r:.60}")
     random, count = checks.as_generator(seed), checks.count("draws", draws)
-    points = (fit._draws or _laplace.sample(fit._problem, fit._normal, count, random)).points
+    if (points := fit._posterior.draws) is None:
+        mode = fit._method.normal(fit._target, fit._posterior)
+        points = _normal.sample(fit._target, mode, count, random)[0]
     points = points.reshape(-1, *points.shape[2:])
     points = points[random.choice(len(points), count, replace=count > len(points))]
-    return _predictive(fit._problem, fit.trials, points, checks.as_key(seed), column)
+    return _predictive(fit._target, fit.trials, points, checks.as_key(seed), column)

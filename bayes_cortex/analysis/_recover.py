@@ -10,21 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from bayes_cortex.agent._response import Response
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._contract import Updater
 from bayes_cortex.core._types import Numbers, Seed
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.engine._progress import progress
-from bayes_cortex.fitting._diagnostics import FitWarning
-from bayes_cortex.fitting._fit import fit
-from bayes_cortex.fitting._priors import distributions, space_of
-from bayes_cortex.fitting._space import constrain
-from bayes_cortex.fitting.methods import _laplace
+from bayes_cortex.fitting._fit import as_method, fit
+from bayes_cortex.fitting._free import space_of
+from bayes_cortex.inference._diagnostics import FitWarning
+from bayes_cortex.inference._method import Method
+from bayes_cortex.inference._priors import distributions
+from bayes_cortex.inference._space import constrain
 from bayes_cortex.models.adapters._adapter import name_of
 from bayes_cortex.study._lay_out import study_of
 from bayes_cortex.study._simulate import answered, design_of, response_for
-from bayes_cortex.study._trials import Trials
-from bayes_cortex.study.responses._response import Response
+from bayes_cortex.tasks._trials import Trials
 
 _COLUMNS = ["true", "estimate", "lower", "upper", "converged"]
 HAZARD = 0.05
@@ -80,11 +81,11 @@ class Recovery:
 def _repeated(trials: Trials, studies: int) -> Trials:
     """Each study, as one subject, gets all of the design's blocks."""
     rows = np.tile(np.arange(len(trials)), studies)
-    frame = trials._frame.iloc[rows].assign(
-        subject=np.repeat(np.arange(studies), len(trials)), block=trials._places[0][rows]
+    frame = trials._table.frame.iloc[rows].assign(
+        subject=np.repeat(np.arange(studies), len(trials)), block=trials._table.places[0][rows]
     )
     evidence = jax.tree.map(lambda leaf: leaf[rows], trials._evidence)
-    return replace(trials, _frame=frame.reset_index(drop=True), _evidence=evidence)
+    return replace(trials._with_frame(frame.reset_index(drop=True)), _evidence=evidence)
 
 
 @in_precision
@@ -99,7 +100,7 @@ def recover(
     blocks: int = 1,
     trials: int = 100,
     hazard: Numbers = HAZARD,
-    method: str = "auto",
+    method: Method | str = "auto",
     level: float = 0.9,
     seed: Seed = 0,
     progress_bar: bool = True,
@@ -133,8 +134,9 @@ def recover(
     shown = design_of(first, design, shape, hazard, next(keys))
     shown = shown if shown.drawn else shown._replace(trials=_repeated(shown.trials, studies))
     response = response_for(response, design, shown)
+    if isinstance(method, str) and not (method := as_method(method)).uses_gradients:
+        method = as_method(method, chains=1)  # Importance draws need no chains to check them.
     options: dict[str, Any] = {"response": response, "fixed": fixed, "method": method, "seed": seed}
-    options |= {"chains": 1} if method in ("importance", "auto") else {}
 
     spaces = {
         name: space_of(
@@ -158,11 +160,7 @@ def recover(
                 with warnings.catch_warnings(action="ignore", category=FitWarning):
                     chosen = distributions(spaces[other])
                     found = fit(rival, data, chosen, pooling="none", progress_bar=False, **options)
-                if weighing := found._weighing:
-                    evidence[other], sound = weighing.subjects[:, 0], ~weighing.failed
-                else:
-                    evidence[other] = _laplace.log_evidence(found._problem, found._normal)
-                    sound = found._mode.converged
+                evidence[other], sound = found._method.row_evidence(found._target, found._posterior)
                 if other == name:
                     table = found.summary(level).reset_index()
                     estimates[name] = table[["parameter", "estimate", "lower", "upper"]].assign(

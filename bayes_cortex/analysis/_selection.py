@@ -14,8 +14,8 @@ from bayes_cortex.analysis._compare import check_alike
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._types import Seed
 from bayes_cortex.engine._precision import in_precision
-from bayes_cortex.fitting._diagnostics import FitWarning
 from bayes_cortex.fitting._result import Fit
+from bayes_cortex.inference._diagnostics import FitWarning
 
 _STEPS, _QUANTILES = 10_000, 4000
 _CLEAR = 0.95
@@ -111,17 +111,17 @@ def select_models(
 
 def can_select(fits: Mapping[str, Fit]) -> bool:
     """Whether there are several models, with evidence for each of several subjects."""
-    own = all(x.method == "importance" and x.pooling != "complete" for x in fits.values())
+    own = all(x.has_evidence and x.pooling != "complete" for x in fits.values())
     return own and len(fits) > 1 and len(next(iter(fits.values())).trials.subjects) > 1
 
 
 def _evidences(fits: Mapping[str, Fit], seed: Seed) -> tuple[pd.DataFrame, bool]:
     """Each subject's log evidence under each model, and whether all are reliable."""
     first, columns, reliable = check_alike(fits), {}, True
-    scored = np.unique(first.trials._subject_of_block[first._labels.units("block")[0]])
+    scored = np.unique(first.trials._table.subject_of_block[first._labels.units("block")[0]])
     for name, fit in fits.items():
         index = fit.log_evidence.subjects.index[scored]
-        columns[name], doubt = held_out.reweighted(fit, "subject", checks.as_key(seed))
+        columns[name], doubt = held_out.left_out(fit, "subject", checks.as_key(seed))
         if doubt:
             reliable = False
             warnings.warn(f"{name}: {doubt}", FitWarning, stacklevel=4)

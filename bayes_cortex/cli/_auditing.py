@@ -1,7 +1,6 @@
 """The `audit` command."""
 
 import bayes_cortex as bc
-from bayes_cortex.analysis._audit_people import require_design
 from bayes_cortex.cli import _build, _report
 from bayes_cortex.cli._options import Answer, Setup, Source
 from bayes_cortex.cli._terminal import say
@@ -17,7 +16,7 @@ def audit(source: Source, setup: Setup, hazard: float | None, as_json: bool, see
         )
     _build.require_sizes(setup)
     task = _build.load(source, setup, Answer())
-    require_design(task)
+    task.ideal_hazard()
     reference = None if hazard is None else task.model("bayes", hazard=hazard)
     found = bc.audit(task, reference, seed=seed)
     used, origin = hazard or 0.0, ""

@@ -15,7 +15,6 @@ from bayes_cortex.cli._reading import load as load
 from bayes_cortex.cli._reading import task as task
 from bayes_cortex.core._parameters import Leaf, look_up, parameters_of, with_values
 from bayes_cortex.models._list import MODELS
-from bayes_cortex.study._answers import usual_name
 from bayes_cortex.study._formulas import parameter_of
 
 
@@ -41,16 +40,16 @@ def response(task: bc.Task, answer: Answer) -> bc.Response:
         for given in answer.response or ()
         for x in ([given] if is_own(given) else given.split("+"))
     ]
-    trials = task._prepared.trials
+    trials = task._trials
     if (
         not names
         and trials
-        and trials._measures[1] not in trials._frame
-        and usual_name(trials) != "rt"
+        and trials._task.columns.done not in trials._table.frame
+        and task.default_response(trials._table) != "rt"
     ):
         raise bc.InputError(
-            f"{trials._source}: there is no column 'response'; pass --column response=NAME, or "
-            "--response evidence to fit the observations alone"
+            f"{trials._table.source}: there is no column 'response'; pass --column response=NAME, "
+            "or --response evidence to fit the observations alone"
         )
     parts = [own("--response", x, bc.Response) if is_own(x) else x for x in dict.fromkeys(names)]
     return task.response(*parts, **_flags.given(answer, but="response"))
@@ -90,7 +89,7 @@ def entrants(
     reply = response(task, answer)
     models = {label: updater(name, task, variant) for label, name in labelled(names).items()}
     by = {
-        name: task._prepared.trials and task.trials._spelling(x)
+        name: task._trials and task.trials._table.spelling(x)
         for name, x in _flags.pairs("by", how.by).items()
     }
     formulas = [(parameter_of(text), text) for text in how.formula or ()]

@@ -15,9 +15,9 @@ from bayes_cortex.cli._fitting import compare
 from bayes_cortex.cli._options import Answer, Fitting, Setup, Source, Variant
 from bayes_cortex.cli._outputs import Results
 from bayes_cortex.cli._terminal import say
+from bayes_cortex.data._write import write_csv
 from bayes_cortex.models._list import USUAL
 from bayes_cortex.reporting._page import Aside
-from bayes_cortex.tables._write import write_csv
 
 _TOUCHES, _SWAP, _HAZARD, _SUBJECTS = 12, 6, 0.05, 6
 _PLAINLY = "jax_disable_most_optimizations"

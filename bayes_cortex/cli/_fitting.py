@@ -18,11 +18,9 @@ from bayes_cortex.cli._options import Answer, Fitting, Pooling, Setup, Source, V
 from bayes_cortex.cli._outputs import Results, claimed
 from bayes_cortex.cli._own import labelled, shown
 from bayes_cortex.cli._terminal import say
+from bayes_cortex.data._origin import Origin, short_name
+from bayes_cortex.data._warnings import noted
 from bayes_cortex.storage._files import require_writable
-from bayes_cortex.study._answers import column_of
-from bayes_cortex.study._origin import Origin, short_name
-from bayes_cortex.study._trials import scored
-from bayes_cortex.study._warnings import noted
 
 # The values of --method that may lead to importance sampling.
 _WEIGHING = (None, "auto", "importance")
@@ -108,7 +106,7 @@ def compare(
             out=short_name(out),
         )
         command = shlex.join(["bayes-cortex", "compare", short_name(source.file), *words])
-        done = Work(fits, table, selection, Origin.of(task.trials), seed, _warned.so_far())
+        done = Work(fits, table, selection, Origin.of(task.trials._table), seed, _warned.so_far())
         about = repr(task) if task.name else ""
         contents[_report.REPORT] = page(
             done._replace(hold_out=hold_out, command=command, task=about, asides=asides)
@@ -131,10 +129,10 @@ def _require_scoring(how: Fitting, score: str | None, folds: int | None, hold_ou
 def _require_responses(
     trials: bc.Trials, response: bc.Response, how: Fitting, hold_out: str
 ) -> None:
-    judged, columns = scored(trials, response)[0], [column_of(x, trials) for x in response._parts]
+    judged, columns = trials, list(response.columns(trials._table))
     for column in columns:
-        judged._require(column)
+        judged._table.require(column)
     if hold_out == "block":
-        answered = judged._frame[columns].notna().any(axis=1).to_numpy()
-        scores = np.bincount(judged._places[0], answered) > 0
+        answered = judged._table.frame[columns].notna().any(axis=1).to_numpy()
+        scores = np.bincount(judged._table.places[0], answered) > 0
         require_blocks(judged, scores, how.pooling == Pooling.NONE)

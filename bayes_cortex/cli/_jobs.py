@@ -19,19 +19,18 @@ from bayes_cortex.cli._options import Source
 from bayes_cortex.cli._terminal import say
 from bayes_cortex.core._checks import EntryError
 from bayes_cortex.core._limits import bytes_of
+from bayes_cortex.data._arrays import Member
+from bayes_cortex.data._parts import Job
+from bayes_cortex.data._series import Series
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.engine._run import checked_model, outline
 from bayes_cortex.engine._scan import Batch
-from bayes_cortex.fitting._labels import some
 from bayes_cortex.fitting._reuse import carried_over, has_one_model, new_subjects
+from bayes_cortex.inference._diagnostics import some
 from bayes_cortex.study import _regressors as regressors
-from bayes_cortex.study._answers import column_of
-from bayes_cortex.study._lay_out import lay_out, study_of
-from bayes_cortex.study._study import terms_and_means
-from bayes_cortex.study._trials import scored
-from bayes_cortex.tables._arrays import Member
-from bayes_cortex.tables._parts import Job
-from bayes_cortex.tables._series import Series
+from bayes_cortex.study._encode import observations_of
+from bayes_cortex.study._lay_out import is_answered, study_of
+from bayes_cortex.study._study import described
 
 Parts = Iterator[tuple[pd.DataFrame, Any]]
 _STEPS = 2**16
@@ -117,11 +116,11 @@ def _regressors(
 
 def over_trials(trials: bc.Trials, table: pd.DataFrame, runner: Runner) -> Job:
     """A part is a run of rows that holds whole blocks, so that the rows keep their order."""
-    observations, observed = jax.device_get(lay_out(runner.model, trials))
-    block, step = trials._places
+    observations, observed = jax.device_get(observations_of(runner.model, trials))
+    block, step = trials._table.places
     extra = _of_study(runner.model, trials, runner)
-    most, ends = min(max(_STEPS // trials._rows.shape[1], 1), runner.most_sequences), [0]
-    reach = np.maximum.accumulate(trials._rows.max(axis=1)[block])
+    most, ends = min(max(_STEPS // trials._table.rows.shape[1], 1), runner.most_sequences), [0]
+    reach = np.maximum.accumulate(trials._table.rows.max(axis=1)[block])
     for end in np.flatnonzero(reach == np.arange(len(block))) + 1:
         if end == len(block) or block[end] - block[ends[-1]] >= most:
             ends.append(int(end))
@@ -140,7 +139,7 @@ def over_trials(trials: bc.Trials, table: pd.DataFrame, runner: Runner) -> Job:
             )
             columns = {name: x[block[rows] - blocks.start, step[rows]] for name, x in found.items()}
             columns |= {name: x[rows] for name, x in extra.items()}
-            yield _beside(table.iloc[rows], columns, trials._source), None
+            yield _beside(table.iloc[rows], columns, trials._table.source), None
 
     return Job(len(ends) - 1, parts)
 
@@ -155,19 +154,15 @@ def _of_study(model: bc.Updater, trials: bc.Trials, runner: Runner) -> dict[str,
     if runner.start is not None:
         raise bc.InputError("--response starts each block afresh, so it takes no saved state")
     asked, fitted = runner.response, runner.fit and runner.fit.response
-    if fitted and list(map(type, asked._parts)) != list(map(type, fitted._parts)):
+    if fitted and list(map(type, asked.parts)) != list(map(type, fitted.parts)):
         raise bc.InputError("with a fit, --response must be the one that was fitted")
-    trials, response = scored(trials, fitted or asked)
-    unanswered = any(column_of(x, trials) not in trials._frame for x in asked._parts)
-    whole = study_of(model, trials, response, unanswered=unanswered)
-    if study:
-        study = dataclasses.replace(
-            study, response=whole.response, responses=whole.responses, answered=whole.answered
-        )
-    terms, means = jax.tree.map(
-        lambda x: np.asarray(x)[trials._places], terms_and_means(study or whole, values)
-    )
-    columns |= regressors.predictions(whole, trials, terms, means)
+    response = fitted or asked
+    unanswered = not is_answered(trials, response)
+    if study and runner.fit:
+        study = carried_over(runner.fit, trials, unanswered)[0]
+    else:
+        study = study_of(model, trials, response, unanswered=unanswered)
+    columns |= regressors.predictions(study, trials, *jax.device_get(described(study, values)))
     return {name: x for name, x in columns.items() if name != "log_likelihood" or not unanswered}
 
 

@@ -12,8 +12,9 @@ from typing import Annotated, Any, Literal
 import typer
 
 from bayes_cortex.core._listing import Listing
-from bayes_cortex.fitting.methods import METHODS
-from bayes_cortex.study._list import RESPONSES, TASKS
+from bayes_cortex.inference._list import METHODS
+from bayes_cortex.responses._list import RESPONSES
+from bayes_cortex.tasks._list import TASKS
 
 
 class Pooling(StrEnum):

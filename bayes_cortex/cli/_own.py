@@ -9,7 +9,7 @@ from types import ModuleType
 from typing import TypeVar
 
 import bayes_cortex as bc
-from bayes_cortex.study._origin import short_name
+from bayes_cortex.data._origin import short_name
 
 Kind = TypeVar("Kind")
 

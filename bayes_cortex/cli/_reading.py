@@ -13,11 +13,11 @@ from bayes_cortex.cli._options import Answer, Setup, Source
 from bayes_cortex.cli._own import is_own
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _limits as limits
-from bayes_cortex.study._answers import usual_name
-from bayes_cortex.study.rules._text import text_of, without_zeros
-from bayes_cortex.tables._format import Format
-from bayes_cortex.tables._members import paths_of, would_read
-from bayes_cortex.tables._read import trials_in
+from bayes_cortex.data._format import Format
+from bayes_cortex.data._members import paths_of, would_read
+from bayes_cortex.data.rules._text import text_of, without_zeros
+from bayes_cortex.study._read import trials_in
+from bayes_cortex.tasks._list import class_of
 
 _OF_THE_TABLE = ("task", "min_rt", "rt_where")
 
@@ -31,7 +31,14 @@ def format_of(source: Source, task: str | None = None, judge_responses: bool = T
             raise bc.InputError(f"--where is {text!r}, but must be COLUMN=VALUE or COLUMN!=VALUE")
         where.setdefault(name, []).append(value)
     file, columns = options.pop("file"), _flags.pairs("column", options.pop("column"))
-    return Format(file, task, columns, where=where, judge_responses=judge_responses, **options)
+    return Format(
+        file,
+        class_of(task).columns,
+        columns,
+        where=where,
+        judge_responses=judge_responses,
+        **options,
+    )
 
 
 def inputs(source: Source, outputs: list[Path], *others: Path) -> list[Path]:
@@ -56,10 +63,10 @@ def task(setup: Setup, trials: bc.Trials | None, **more: Any) -> bc.Task:
 def _without_excluded_times(trials: bc.Trials, setup: Setup) -> bc.Trials:
     if setup.min_rt is None and not setup.rt_where:
         return trials
-    times = trials._numbers("rt")
+    times = trials._table.numbers("rt")
     kept = times > (-math.inf if setup.min_rt is None else setup.min_rt)
     for name, value in _flags.pairs("rt-where", setup.rt_where, "COLUMN=VALUE").items():
-        (codes,), labels = trials._codes(trials._spelling(name))
+        codes, labels = trials._table.codes(trials._table.spelling(name))
         words = list(map(_word, labels))
         checks.one_of(f"--rt-where {name}", _word(value), *words)
         kept &= codes == words.index(_word(value))
@@ -85,14 +92,14 @@ def require_times(setup: Setup, responses: list[str]) -> None:
 
 def require_useful_grid(setup: Setup, task: bc.Task) -> None:
     """A fit's time grows with the grid, whose error falls as the square of its spacing."""
-    scale = task._prepared.brief.scale
+    scale = task.spec.scale
     if setup.points and setup.points > math.ceil((scale.high - scale.low) / scale.noise):
         limits.within("points", setup.points, "--points", "choose fewer")
 
 
 def load(source: Source, setup: Setup, answer: Answer) -> bc.Task:
     """The task of a study that is to be fitted."""
-    trials = trials_in(format_of(source, setup.task, is_judged(answer)))[0]
-    require_times(setup, answer.response or [usual_name(trials)])
+    trials = trials_in(format_of(source, setup.task, is_judged(answer)), setup.task)[0]
+    require_times(setup, answer.response or [trials._task.default_response(trials._table)])
     require_useful_grid(setup, found := task(setup, trials))
     return found

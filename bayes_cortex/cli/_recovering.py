@@ -9,7 +9,7 @@ from bayes_cortex.cli import _build, _flags, _reading, _report
 from bayes_cortex.cli._options import Answer, Fitting, Plan, Setup, Variant
 from bayes_cortex.cli._outputs import Results
 from bayes_cortex.cli._terminal import say
-from bayes_cortex.tables._write import as_csv
+from bayes_cortex.data._write import as_csv
 
 _FILES = ["recovery.csv", "confusion.csv", "recovery.png", "confusion.png"]
 

@@ -16,8 +16,8 @@ import bayes_cortex as bc
 from bayes_cortex.analysis._verdict import Verdict
 from bayes_cortex.cli import _warned
 from bayes_cortex.cli._terminal import say
+from bayes_cortex.data._write import as_csv
 from bayes_cortex.fitting._words import prior_text
-from bayes_cortex.tables._write import as_csv
 
 REPORT = "report.html"
 _NO_FONT = (
@@ -56,16 +56,16 @@ def print_fit(fit: bc.Fit, task: bc.Task) -> None:
     say(f"{fit.trials}, fitted by {fit.method} with pooling {fit.pooling}; 95 % intervals")
     say(_table(table.dropna(axis=1, how="all"), "{:.5g}"))
     say(f"log-likelihood {fit.log_likelihood:.2f}")
-    if fit._weighing:
+    if fit.has_evidence:
         say(f"log evidence {fit.log_evidence!r}")
-    if fit._reason:
-        say(f"The method {fit.method} was chosen because {fit._reason}.")
+    if fit.reason:
+        say(f"The method {fit.method} was chosen because {fit.reason}.")
     if len(fit.contrasts()):
         say(
             "\nContrasts, on the unconstrained scale\n"
             + _table(fit.contrasts().reset_index(), "{:.5g}")
         )
-    if (priors := _priors(fit)) and not fit._problem.study.is_binary:
+    if (priors := _priors(fit)) and not fit._study.is_binary:
         say("priors: " + "; ".join(f"{name} ~ {text}" for name, text in priors.items()))
 
 
@@ -95,7 +95,7 @@ def print_json(fit: bc.Fit, task: bc.Task) -> None:
             name: fit._labels.nested(name, value) for name, value in fit.parameters.items()
         },
         "log_likelihood": fit.log_likelihood,
-        "trials": int(np.sum(fit._problem.study.answered)),
+        "trials": int(np.sum(fit._study.answered)),
         "summary": fit.summary().reset_index().to_dict("records"),
         "contrasts": fit.contrasts().reset_index().to_dict("records"),
         "task": task.settings,
@@ -103,7 +103,7 @@ def print_json(fit: bc.Fit, task: bc.Task) -> None:
         "method": fit.method,
         "warnings": fit.warnings,
     }
-    evidence = fit.log_evidence if fit._weighing else None
+    evidence = fit.log_evidence if fit.has_evidence else None
     report["log_evidence"] = None if evidence is None else float(evidence)
     if evidence is not None:
         report["log_evidence_error"] = evidence.error
@@ -120,7 +120,7 @@ def print_comparison(
         .reset_index()
     )
     for (method, reason), names in itertools.groupby(
-        fits, lambda x: (fits[x].method, fits[x]._reason)
+        fits, lambda x: (fits[x].method, fits[x].reason)
     ):
         if reason:
             say(f"{', '.join(names)}: fitted by {method}, because {reason}.")

@@ -17,15 +17,15 @@ from bayes_cortex.cli._own import is_own, own
 from bayes_cortex.cli._resume import fingerprint, own_files
 from bayes_cortex.cli._terminal import say
 from bayes_cortex.core._parameters import look_up
+from bayes_cortex.data._arrays import open_arrays
+from bayes_cortex.data._parts import partial_of, write_parts
+from bayes_cortex.data._series import is_stream
+from bayes_cortex.data._written import rows_as_written
 from bayes_cortex.engine._run import check_state
 from bayes_cortex.fitting._reuse import has_one_model, require_same_reading
 from bayes_cortex.models.sequence._detector import detect_more
 from bayes_cortex.storage._files import require_writable
-from bayes_cortex.tables._arrays import open_arrays
-from bayes_cortex.tables._parts import partial_of, write_parts
-from bayes_cortex.tables._read import trials_in
-from bayes_cortex.tables._series import is_stream
-from bayes_cortex.tables._written import rows_as_written
+from bayes_cortex.study._read import trials_in
 
 
 class _Loaded(NamedTuple):
@@ -150,12 +150,19 @@ def _read(
 ) -> tuple[bc.Task, pd.DataFrame]:
     """The task with its trials, and their rows as the file has them."""
     if loaded and loaded.fit and setup.task is None:
-        setup = dataclasses.replace(setup, task=loaded.fit.trials._kind)
+        setup = dataclasses.replace(
+            setup,
+            task=None
+            if loaded.fit.trials._task.columns.may_be_binary
+            else loaded.fit.trials._task.name,
+        )
     judged = bool(answer.response) and _reading.is_judged(answer)
     how = _reading.format_of(source, setup.task, judged)
-    trials, read = trials_in(how, as_written=True)
-    table = rows_as_written(how, read, trials._frame)
-    if loaded and trials._kind is None and not setup.validity:  # It has its own world.
+    trials, read = trials_in(how, setup.task, as_written=True)
+    table = rows_as_written(how, read, trials._table.frame)
+    if (
+        loaded and trials._task.columns.may_be_binary and not setup.validity
+    ):  # It has its own world.
         setup = dataclasses.replace(setup, task=None)
     task = _reading.task(setup, trials)
     if not loaded:

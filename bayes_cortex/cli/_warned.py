@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import bayes_cortex as bc
 from bayes_cortex.cli._machine import forget_compilations
 from bayes_cortex.cli._terminal import say
-from bayes_cortex.study._warnings import CACHE_FAULT, public_text
+from bayes_cortex.data._warnings import CACHE_FAULT, public_text
 
 _SHOWN: dict[str, str | None] = {}
 

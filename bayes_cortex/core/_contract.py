@@ -1,17 +1,19 @@
 """The contract between a model and everything that runs, fits or compares it."""
 
 import abc
-from typing import ClassVar
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Categorical, Gaussian
 from bayes_cortex.core._parameters import Checked
-from bayes_cortex.core._protocols import Checks
-from bayes_cortex.core._types import Flag, Key, Tree
+from bayes_cortex.core._steps import Steps
+from bayes_cortex.core._types import Key, Tree
 
 
 class Output(eqx.Module):
@@ -26,11 +28,27 @@ class Output(eqx.Module):
     surprise: Float[Array, "*steps"]
 
 
+class Traits(NamedTuple):
+    """Facts about a model.
+
+    Attributes:
+        reads_evidence: It takes a task's evidence, such as a noise for each trial, in place of the
+            bare observation. A model that knows its world always does.
+        no_forecast: Why exp(-surprise) does not sum to 1 over the observations, if it does not.
+            Then `response="evidence"` is refused.
+        float64: It computes in float64, which is turned on for it.
+    """
+
+    reads_evidence: bool = False
+    no_forecast: str | None = None
+    float64: bool = False
+
+
 class Updater(Checked):
     """A model that updates a belief, one observation at a time.
 
     It is an immutable pytree whose continuous parameters are leaves. Whatever changes online is in
-    the state. Subclasses define `init` and `step`; `skip` and `peek` are optional.
+    the state. Subclasses define `init` and `step`; the rest is optional.
     `bc.check_updater` tests a subclass against this contract.
     """
 
@@ -53,27 +71,22 @@ class Updater(Checked):
         """Return the belief that `state` holds, to be reported at padded steps."""
         return None
 
-    _prepare = Checks._prepare  # A subclass that checks its observations may call on this.
+    def prepare(self, observations: Tree, steps: Steps) -> Tree:
+        """Check a run's observations, and return them as `step` takes them.
 
+        The arrays begin with `steps.shape`, and are tracers if the caller is under `jax.jit`.
+        """
 
-class LargeUpdater(Updater):
-    """A model that steps `InPlace`. All three kinds of step follow from its `_advance`."""
+        def checked(leaf: Tree) -> Array:
+            leaf = steps.without_unseen(leaf)
+            if not checks.is_traced(leaf):
+                rule = "must be finite; mark a missing one with observed="
+                checks.require("observations", leaf, np.isfinite(leaf), rule)
+            return jnp.asarray(checks.own(leaf))
 
-    _in_place: ClassVar[bool] = True
+        return jax.tree.map(checked, observations)
 
-    @abc.abstractmethod
-    def _advance(
-        self, state: Tree, observation: Tree, real: Flag, observed: Flag
-    ) -> tuple[Tree, Output]:
-        """One step. Where it is not `real`, the state must come back as it was."""
-
-    def _masked_step(
-        self, state: Tree, observation: Tree, real: Flag, observed: Flag
-    ) -> tuple[Tree, Output]:
-        return self._advance(state, observation, jnp.asarray(real), jnp.asarray(observed))
-
-    def step(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
-        return self._advance(state, observation, jnp.ones((), bool), jnp.ones((), bool))
-
-    def skip(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
-        return self._advance(state, observation, jnp.ones((), bool), jnp.zeros((), bool))
+    @property
+    def traits(self) -> Traits:
+        """What callers need to know about the model before they run it."""
+        return Traits()

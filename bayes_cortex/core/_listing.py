@@ -1,6 +1,8 @@
 """Lists of things by name. Reading one imports nothing, so that `--help` is instant."""
 
-from collections.abc import Iterator, Mapping
+import dataclasses
+import inspect
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from importlib import import_module
 from typing import Any
 
@@ -26,3 +28,28 @@ class Listing(Mapping[str, str]):
         one_of(self.kind, name, *self)
         module, _, function = self._entries[str(name)][0].partition(":")
         return getattr(import_module(f"{self._package}.{module}"), function)
+
+    def name_of(self, entry: Any) -> str | None:
+        """The name of a class or function, if it is listed."""
+        place = f"{entry.__module__}:{entry.__name__}"
+        return next(
+            (x for x, y in self._entries.items() if f"{self._package}.{y[0]}" == place), None
+        )
+
+    def options(self, name: object) -> list[str]:
+        """An entry's fields, or its arguments that have a default."""
+        if dataclasses.is_dataclass(entry := self.load(name)):
+            return [field.name for field in dataclasses.fields(entry)]
+        return [
+            x.name for x in inspect.signature(entry).parameters.values() if x.default != x.empty
+        ]
+
+    def require_taken(self, given: Iterable[str], taken: Collection[str]) -> None:
+        """Refuse an option that is not taken, and say which entries would take it."""
+        from bayes_cortex.core._checks import InputError
+
+        if others := [x for x in given if x not in taken]:
+            owners = " or ".join(name for name in self if others[0] in self.options(name))
+            if owners:
+                raise InputError(f"`{others[0]}=` belongs to the {self.kind} {owners}")
+            raise InputError(f"`{others[0]}=` is no option of any {self.kind}")

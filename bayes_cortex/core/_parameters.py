@@ -122,7 +122,6 @@ def parameters_of(model: Tree) -> dict[str, Leaf]:
             else:
                 node = node[key.key if isinstance(key, jax.tree_util.DictKey) else key.idx]
         support, free = declared.get("support", "real"), declared.get("free", False)
-        free &= dotted(path) not in getattr(model, "_held", ())
         if dotted(path) in found:
             raise checks.InputError(f"two parameters are named {dotted(path)!r}; rename one")
         found[dotted(path)] = Leaf(jnp.asarray(value), support, free, declared.get("prior"))

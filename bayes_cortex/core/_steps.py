@@ -26,7 +26,7 @@ class Steps(NamedTuple):
     observed: Bool[Array, "*steps"] | None = None
 
     def without_padding(self, values: Numbers, filler: float = 0) -> Any:
-        """Overwrite whatever the caller left in the padding."""
+        """`values`, with whatever the caller left in the padding overwritten."""
         return _fill(values, self.mask, filler)
 
     def without_unseen(self, values: Numbers, filler: float = 0) -> Any:

@@ -11,8 +11,8 @@ import numpy as np
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _limits as limits
 from bayes_cortex.core import _parameters
+from bayes_cortex.core._abilities import Checks, runs_in_turn
 from bayes_cortex.core._contract import Updater
-from bayes_cortex.core._protocols import Checks, InPlace, offered
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Key, Numbers, Seed, Tree
 from bayes_cortex.engine import _pieces as pieces
@@ -75,10 +75,11 @@ def run_batch(
         A trace of shape [sequences, steps, ...], padded to the longest sequence.
     """
     batch = _batch_of(model, parameters or {})
-    for sequence in sequences if type(sequences) in (list, tuple) else ():
-        offered(Checks, batch.model)._check_labels(sequence)
+    if isinstance(batch.model, Checks) and type(sequences) in (list, tuple):
+        for sequence in sequences:
+            batch.model.check_labels(sequence)
     observations, steps = stacked(sequences, mask, observed)
-    observations = batch.model._prepare(observations, steps)
+    observations = batch.model.prepare(observations, steps)
 
     sizes = {name: len(value) for name, value in batch.varying.items()}
     if isinstance(model, Sequence):
@@ -99,7 +100,8 @@ def run_batch(
         first = sum(map(int, from_every_process(b"%d" % size)[: jax.process_index()]))
         mesh = own_part(mesh)
     state = check_state(batch.model, state, key, (size,))
-    offered(Checks, batch.model)._check_length(state, steps)
+    if isinstance(batch.model, Checks):
+        batch.model.check_length(state, steps)
     options = Options(wanted(batch.model, keep), bool(remat), mesh)
     trace = _in_pieces(batch, state, (key, first), observations, steps, chunk, options)
     return concluded(
@@ -147,7 +149,7 @@ def _in_pieces(
 
 
 def _usual_chunk(model: Updater, key: Key, size: int, length: int) -> int:
-    if offered(InPlace, model)._in_place:
+    if runs_in_turn(model):
         return _CHUNK_STATES
     chunk = max(_CHUNK_STEPS // max(length, 1), 1)
     if size <= 2 * _FEWEST or jax.default_backend() != "cpu":

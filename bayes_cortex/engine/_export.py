@@ -36,7 +36,7 @@ def export(
         keep: As in `run`.
     """
     model, example = checked_model(model), as_arrays(example)
-    model._prepare(example, steps_of(example, 1, None, None))
+    model.prepare(example, steps_of(example, 1, None, None))
     platforms = [platforms] if isinstance(platforms, str) else list(platforms)
     for platform in platforms or [""]:
         checks.one_of("a platform", platform, "cpu", "cuda", "rocm", "tpu")

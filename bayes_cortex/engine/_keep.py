@@ -8,10 +8,10 @@ import equinox as eqx
 import jax
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._abilities import Checks
 from bayes_cortex.core._beliefs import Categorical
 from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._parameters import dotted, named_leaves
-from bayes_cortex.core._protocols import Checks, offered
 from bayes_cortex.core._types import Tree
 
 Keep: TypeAlias = str | Iterable[str] | None
@@ -27,7 +27,8 @@ def wanted(model: Updater, keep: Keep) -> frozenset[str] | None:
     names = [keep] if isinstance(keep, str) or not isinstance(keep, Iterable) else list(keep)
     if not all(isinstance(name, str) for name in names):
         raise checks.InputError(f"keep must list the names of outputs, but is {keep!r:.60}")
-    return frozenset([*names, "surprise", *offered(Checks, model)._checked_outputs])
+    checked = model.checked_outputs if isinstance(model, Checks) else ()
+    return frozenset([*names, "surprise", *checked])
 
 
 def _public(name: str) -> str:

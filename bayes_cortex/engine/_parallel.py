@@ -11,8 +11,8 @@ import jax.numpy as jnp
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _limits as limits
+from bayes_cortex.core._abilities import Associative
 from bayes_cortex.core._contract import Updater
-from bayes_cortex.core._protocols import Associative, offered
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Flag, Tree
 from bayes_cortex.engine._jit import jit_arrays
@@ -25,8 +25,10 @@ _MOST_STATES, _MOST_ENTRIES = 64, 2**26
 
 
 def worth_it(model: Updater, steps: Steps) -> bool:
-    size = offered(Associative, model)._composed_size
-    return size is not None and size <= _MOST_STATES and steps.shape[0] * size**2 <= _MOST_ENTRIES
+    if not isinstance(model, Associative):
+        return False
+    size = model.composed_size
+    return size <= _MOST_STATES and steps.shape[0] * size**2 <= _MOST_ENTRIES
 
 
 def at_once(
@@ -38,7 +40,7 @@ def at_once(
     keep: frozenset[str] | None,
 ) -> Trace | None:
     """None if the scan is not exact here, as after impossible evidence or from a vague prior."""
-    if (size := offered(Associative, model)._composed_size) is None:
+    if not isinstance(model, Associative):
         raise checks.InputError(
             f"parallel=True needs Bayes or Kalman; the steps of {type(model).__name__} must be "
             "taken in turn"
@@ -47,7 +49,9 @@ def at_once(
         raise checks.InputError(
             "parallel=True checks its result, which it cannot do under jit, grad or vmap"
         )
-    limits.fits(16 * steps.shape[0] * size**2, "a parallel run", "pass parallel=False")
+    limits.fits(
+        16 * steps.shape[0] * model.composed_size**2, "a parallel run", "pass parallel=False"
+    )
     if not steps.shape[0]:
         return None
     trace, exact = _at_once(model, state, seed, observations, steps, keep)
@@ -56,20 +60,19 @@ def at_once(
 
 @jit_arrays
 def _at_once(
-    model: Updater,
+    model: Associative,
     state: Tree,
     seed: Tree,
     observations: Tree,
     steps: Steps,
     keep: frozenset[str] | None,
 ) -> tuple[Trace, Flag]:
-    form = offered(Associative, model)
     state = model.init(checks.key_of(seed)) if state is None else state
     real, observed = (jnp.ones(steps.shape, bool) if x is None else x for x in steps[1:])
-    before = form._all_states(state, observations, real, observed)
+    before = model.all_states(state, observations, real, observed)
     step = jax.vmap(partial(kept_step, partial(trimmed, keep), model))
     after, outputs = step(before, (observations, steps.mask, steps.observed))
-    exact = form._agree(*(_part(*x) for x in ((after, slice(-1)), (before, slice(1, None)))))
+    exact = model.agree(*(_part(*x) for x in ((after, slice(-1)), (before, slice(1, None)))))
     return Trace(outputs, _part(after, -1), -outputs.surprise.sum(), steps.mask), exact
 
 

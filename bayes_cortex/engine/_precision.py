@@ -1,7 +1,4 @@
-"""Float64 for the models that need it, without changing the caller's setting.
-
-A model asks for it with an attribute `_float64` that is true.
-"""
+"""Float64 for the models that need it, without changing the caller's setting."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -10,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._contract import Updater
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -20,7 +18,8 @@ def _wants_float64(owner: Any) -> bool:
         return any(map(_wants_float64, owner.values()))
     if isinstance(owner, list | tuple):
         return any(map(_wants_float64, owner))
-    return getattr(owner, "_float64", False) is True
+    model = getattr(owner, "_unfitted", owner)  # A fit has the precision of its model.
+    return isinstance(model, Updater) and model.traits.float64
 
 
 def in_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -11,8 +11,8 @@ from jax.sharding import Mesh
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _limits as limits
 from bayes_cortex.core import _parameters
+from bayes_cortex.core._abilities import Checks, FastForm, runs_in_turn
 from bayes_cortex.core._contract import Updater
-from bayes_cortex.core._protocols import Checks, FastForm, InPlace, offered
 from bayes_cortex.core._steps import Steps, leading_shape, read
 from bayes_cortex.core._types import Key, Numbers, Seed, Tree
 from bayes_cortex.engine._devices import on_rows
@@ -73,12 +73,14 @@ def run(
         [0.75, 0.9, 0.75]
     """
     model = checked_model(model)
-    offered(Checks, model)._check_labels(observations)
+    if isinstance(model, Checks):
+        model.check_labels(observations)
     observations, steps = read(observations, 1, mask, observed)
-    observations = model._prepare(observations, steps)
+    observations = model.prepare(observations, steps)
     key = checks.checked_seed(key)
     state = check_state(model, state, key, ())
-    offered(Checks, model)._check_length(state, steps)
+    if isinstance(model, Checks):
+        model.check_length(state, steps)
     long = steps.shape[0] >= _LONG
     known = long and not checks.is_traced((model, state, key, observations, steps))
     whole = known and jax.default_backend() == "cpu"
@@ -105,7 +107,8 @@ def check_state(model: Updater, state: Tree, key: Key, batch: tuple[int, ...]) -
         raise checks.InputError(
             'that batch kept no states to resume from; add "state" to its keep='
         )
-    state, fresh = offered(Checks, model)._resumed(state), outline(model, key)
+    state = model.resumed(state) if isinstance(model, Checks) else state
+    fresh = outline(model, key)
     expected = [batch + leaf.shape for leaf in jax.tree.leaves(fresh)]
     found = [np.shape(leaf) for leaf in jax.tree.leaves(state)]
     if len({jax.tree.structure(state), jax.tree.structure(fresh)}) > 1 or found != expected:
@@ -127,8 +130,8 @@ def _start(model: Updater, key: Key) -> Tree:
 
 
 def concluded(model: Updater, trace: Trace, source: Source) -> Trace:
-    if not checks.is_traced(trace.log_evidence):
-        offered(Checks, model)._check_result(trace)
+    if isinstance(model, Checks) and not checks.is_traced(trace.log_evidence):
+        model.check_result(trace)
     return Trace._remember(trace, source)
 
 
@@ -146,7 +149,7 @@ def drive(
     """
     one, quick, exact = model.model if isinstance(model, Batch) else model, None, None
     # `_begin` would copy a state that it is given.
-    if state is None or not offered(InPlace, one)._in_place:
+    if state is None or not runs_in_turn(one):
         state, quick, exact = _begin(model, state, key, observations, options.mesh)
     take = exact is not None and not checks.is_traced(exact) and bool(np.asarray(exact).all())
     return _finish(model, quick if take else state, observations, steps, options)
@@ -168,9 +171,14 @@ def _begin(
         state, quick, exact = on_rows(mesh, rows, model.varying, state, key[1], observations)
     else:
         state = model.init(checks.key_of(key)) if state is None else state
-        quick, exact = offered(FastForm, model)._shortcut(state, observations) or (None, None)
+        offer = model.shortcut(state, observations) if isinstance(model, FastForm) else None
+        quick, exact = offer or (None, None)
     limits.fits(limits.bytes_of(state), "the model's state", "make it smaller")
     return state, quick, exact
+
+
+def _restored(model: Updater, state: Tree) -> Tree:
+    return model.restore(state) if isinstance(model, FastForm) else state
 
 
 @jit_arrays
@@ -188,9 +196,7 @@ def _finish(
         state, outputs = batch.scan(state, observations, part, keep, options.remat)
         if options.keep and "state" not in options.keep:
             return NotKept(), outputs
-        return batch.map(
-            lambda model, state: offered(FastForm, model)._restore(state), state
-        ), outputs
+        return batch.map(_restored, state), outputs
 
     if isinstance(model, Batch):
         state, outputs = on_rows(options.mesh, rows, model.varying, state, observations, *steps[1:])
@@ -201,6 +207,6 @@ def _finish(
             state, outputs = compiled_whole(partial(jax.lax.scan, step), state, inputs)
         else:
             state, outputs = loop(step, state, inputs, options.remat)
-        state = offered(FastForm, model)._restore(state)
+        state = _restored(model, state)
     limits.fits(limits.bytes_of(outputs), "this run's output", "use keep= or bc.stream")
     return Trace(outputs, state, -outputs.surprise.sum(axis=-1), steps.mask)

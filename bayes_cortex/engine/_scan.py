@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from bayes_cortex.core._abilities import FastForm, InPlace, runs_in_turn
 from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._parameters import replace
-from bayes_cortex.core._protocols import ALWAYS, FastForm, InPlace, offered
 from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Key, Tree
 
@@ -27,8 +27,15 @@ def advance(
     model: Updater, state: Tree, observation: Tree, real: Flag | None, observed: Flag | None
 ) -> tuple[Tree, Output]:
     """One step, which may be padding (not `real`) or not `observed`."""
-    flags = (ALWAYS if flag is None else flag for flag in (real, observed))
-    after, output = offered(InPlace, model)._masked_step(state, observation, *flags)
+    if isinstance(model, InPlace):
+        flags = (jnp.asarray(True if flag is None else flag) for flag in (real, observed))
+        after, output = model.advance(state, observation, *flags)
+    else:
+        after, output = model.step(state, observation)
+        if observed is not None:
+            after, output = select(observed, (after, output), model.skip(state, observation))
+        if real is not None:
+            after = select(real, after, state)
     if real is not None:
         belief = model.peek(after)
         idle = jax.tree.map(jnp.zeros_like, output)
@@ -68,7 +75,7 @@ class Batch(eqx.Module):
 
     @property
     def in_turn(self) -> bool:
-        return offered(InPlace, self.model)._in_place
+        return runs_in_turn(self.model)
 
     def map(self, function: Callable[..., Any], *batched: Tree) -> Any:
         """Apply `function(model, *row)` to each sequence's model and row of `batched`."""
@@ -83,10 +90,14 @@ class Batch(eqx.Module):
         return self.map(lambda model, key: model.init(key), keys)
 
     def shortcut(self, states: Tree, observations: Tree) -> tuple[Tree, Flag] | None:
-        offer = self.map(
-            lambda model, *row: offered(FastForm, model)._shortcut(*row), states, observations
-        )
+        if not isinstance(self.model, FastForm):
+            return None
+        offer = self.map(lambda model, *row: model.shortcut(*row), states, observations)
         return None if offer is None else (offer[0], offer[1].all())
+
+    def takes_lanes(self, states: Tree) -> bool:
+        scalars = all(x.ndim == 1 for x in self.varying.values())
+        return scalars and isinstance(self.model, FastForm) and self.model.takes_lanes(states)
 
     def scan(
         self,
@@ -105,21 +116,18 @@ class Batch(eqx.Module):
                 inputs,
             )
 
-        lanes = offered(FastForm, self.model)._takes_lanes(states)
-        lanes = lanes and all(x.ndim == 1 for x in self.varying.values())
-
         def sweep(states: Tree, inputs: Tree) -> tuple[Tree, Tree]:
-            if not lanes:
-                states, kept = loop(partial(self.map, step), states, _move(inputs, 0, 1), remat)
-                return states, _move(kept, 1, 0)
+            if not self.takes_lanes(states):
+                states, kept = loop(partial(self.map, step), states, moved(inputs, 0, 1), remat)
+                return states, moved(kept, 1, 0)
             model = replace(self.model, self.varying)
 
             def step_lanes(states: Tree, now: Tree) -> tuple[Tree, Tree]:
                 states, output = advance(model, states, *now)
                 return states, jax.vmap(keep, -1, -1)(output)
 
-            states, kept = loop(step_lanes, _move(states, 0, -1), _move(inputs, 0, -1), remat)
-            return _move(states, -1, 0), _move(kept, -1, 0)
+            states, kept = loop(step_lanes, moved(states, 0, -1), moved(inputs, 0, -1), remat)
+            return moved(states, -1, 0), moved(kept, -1, 0)
 
         if remat:
             return sweep(states, inputs)
@@ -148,5 +156,5 @@ class Batch(eqx.Module):
         return states, kept
 
 
-def _move(tree: Tree, source: int, destination: int) -> Tree:
+def moved(tree: Tree, source: int, destination: int) -> Tree:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, destination), tree)

@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.core._parameters import Leaf
-from bayes_cortex.fitting._population import Population
-from bayes_cortex.fitting._priors import REAL_SD, bounds_of, prior_of
-from bayes_cortex.fitting._space import RawNormal, Space
+from bayes_cortex.inference._population import Population
+from bayes_cortex.inference._priors import REAL_SD, bounds_of, prior_of
+from bayes_cortex.inference._space import RawNormal, Space
 from bayes_cortex.study._designs import COEFFICIENT_SD, Design, usual_change
 from bayes_cortex.study._formulas import require_apart
 from bayes_cortex.study._study import Study
@@ -133,5 +133,5 @@ def doubt_pooling(study: Study, pooling: str) -> list[str]:
         return []
     return [
         "Complete pooling takes all subjects to be alike, so the contrasts' intervals are too "
-        'narrow if they differ. Use pooling="partial", or --pooling partial on the command line.'
+        'narrow if they differ. Use `pooling="partial"`.'
     ]

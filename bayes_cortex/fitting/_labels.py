@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from bayes_cortex.core._checks import InputError
-from bayes_cortex.fitting._problem import Problem
-from bayes_cortex.study._answers import column_of
-from bayes_cortex.study._trials import Trials
+from bayes_cortex.inference._density import LogDensity
+from bayes_cortex.inference._diagnostics import some
+from bayes_cortex.study._study import Study
+from bayes_cortex.tasks._trials import Trials
 
 _RESERVED = ("chain", "draw", "subject", "block", "trial", "step", "column")
 
@@ -20,17 +22,18 @@ class Axis(NamedTuple):
 
 
 class Labels(NamedTuple):
-    problem: Problem
+    target: LogDensity
+    study: Study
     trials: Trials
 
     def is_own(self, name: str) -> bool:
         """Whether each subject has a value of this quantity."""
-        return self.problem.pooling != "complete" and name in self.problem.space.names
+        return self.target.pooling != "complete" and name in self.target.space.names
 
     def axes(self, name: str) -> list[Axis]:
         """The leading axes of a quantity that have labels: subjects, then a condition's levels."""
         axes = [Axis("subject", tuple(self.trials.subjects))] * self.is_own(name)
-        if condition := self.problem.study.condition(name):
+        if condition := self.study.condition(name):
             axes.append(Axis(str(condition.column), condition.levels))
         return axes
 
@@ -39,7 +42,7 @@ class Labels(NamedTuple):
 
         `columns` has, for each quantity, its statistics by name, each of the quantity's shape.
         """
-        rows, study = [], self.problem.study
+        rows, study = [], self.study
         for name, statistics in columns.items():
             own, condition = self.is_own(name), study.condition(name)
             axes, meets = self.axes(name), study.meets(condition) if condition and own else None
@@ -90,39 +93,36 @@ class Labels(NamedTuple):
 
     def units(self, unit: str) -> tuple[np.ndarray, list[str]]:
         """Which blocks, or which trials, have a response; and their names, such as "s1/2"."""
-        answered = np.asarray(self.problem.study.answered)
+        answered = np.asarray(self.study.answered)
         table, kept = self.trials.blocks, np.asarray(answered.any(axis=1))
         if unit == "trial":
             table, kept = (
-                self.trials._frame[["subject", "block", "trial"]],
-                answered[self.trials._places],
+                self.trials._table.frame[["subject", "block", "trial"]],
+                answered[self.trials._table.places],
             )
         return kept, ["/".join(map(str, row)) for row in table[kept].itertuples(index=False)]
 
-    @property
-    def columns(self) -> list[str]:
-        """The columns that hold the responses."""
-        return [column_of(part, self.trials) for part in self.problem.study.response._parts]
+    def informed(self) -> Bool[np.ndarray, "rows size"]:
+        """False at the entries for levels of a condition that an unpooled subject never met."""
+        owners = self.target.space.owners
+        table = np.ones((self.target.rows, len(owners)), bool)
+        for condition in self.study.conditions if self.target.pooling == "none" else ():
+            own, meets = np.equal(owners, condition.parameter), self.study.meets(condition)
+            table[:, own] = np.repeat(meets, own.sum() // meets.shape[1], axis=1)
+        return table
 
     @property
     def contrasts(self) -> list[str]:
         """The quantities that are the formulas' effects in the study as a whole."""
-        population, names = self.problem.population, self.problem.space.names
-        own = [
-            x for design in self.problem.study.designs.values() for x in design.names if x in names
-        ]
+        population, names = self.target.population, self.target.space.names
+        own = [x for design in self.study.designs.values() for x in design.names if x in names]
         return (
             own if population is None else [*(f"{x}_group" for x in own), *population.slopes.names]
         )
 
     def whom(self, rows: np.ndarray) -> str:
-        """Name some rows of the problem, for the end of a sentence."""
-        if self.problem.pooling == "complete":
+        """Name some rows of the density, for the end of a sentence."""
+        if self.target.pooling == "complete":
             return ""
         subjects = self.trials.subjects
         return f" for subject {some([subjects[row] for row in np.flatnonzero(rows)])}"
-
-
-def some(names: Any) -> str:
-    names = list(map(str, names))
-    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")

@@ -1,4 +1,4 @@
-"""Pose a study as a problem that any method can solve."""
+"""Pose a study as a log density that any method can solve."""
 
 import dataclasses
 from collections.abc import Iterable, Mapping
@@ -7,18 +7,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from bayes_cortex.core import _checks as checks
 from bayes_cortex.fitting import _contrasts as contrasts
-from bayes_cortex.fitting._calibrate import calibrated, needs_data
-from bayes_cortex.fitting._lbfgs import Points
-from bayes_cortex.fitting._population import population_of
-from bayes_cortex.fitting._priors import Free, space_of
-from bayes_cortex.fitting._problem import Problem
-from bayes_cortex.models.adapters._brief import Scale
+from bayes_cortex.fitting._free import Free, space_of
+from bayes_cortex.inference._calibrate import calibrated, needs_data
+from bayes_cortex.inference._density import LogDensity, rows_under
+from bayes_cortex.inference._population import population_of
+from bayes_cortex.models.adapters._spec import Scale
 from bayes_cortex.study._study import Study
 
 
-def problem_of(
+def density_of(
     study: Study,
     scale: Scale | None,
     free: Free,
@@ -26,12 +24,9 @@ def problem_of(
     pooling: str,
     spread: Any,
     smooth: bool = True,
-) -> tuple[Problem, Points]:
-    """Return the problem, and the points at which a search starts. `scale` is the task's."""
-    checks.one_of("pooling", pooling, "complete", "none", "partial")
-    rows = 1 if pooling == "complete" else int(np.max(study.subject)) + 1
-    if pooling == "partial" and rows < 2:
-        raise checks.InputError("partial pooling needs two or more subjects; use complete pooling")
+) -> LogDensity:
+    """`scale` is the task's."""
+    rows = rows_under(pooling, int(np.max(study.subject)) + 1)
     study, slopes = contrasts.without_slopes(study) if pooling == "partial" else (study, [])
     given, fixed = (
         dict(free) if isinstance(free, Mapping) else {},
@@ -42,10 +37,10 @@ def problem_of(
         free = {name: prior for name, prior in given.items() if name not in shared}
     space, start = space_of(study, free, [name for name in fixed if name not in shared], scale)
     study = contrasts.within_supports(study, space)
-    problem = Problem(study, space, None, jnp.ones(len(study.subject)), pooling, rows, smooth)
     starts = np.tile(start, (rows, 1))
+    target = LogDensity(study, space, None, starts, jnp.ones(len(study.subject)), pooling, smooth)
     if np.any(study.answered) and needs_data(space):
-        space, starts = calibrated(problem, start)
+        space, starts = calibrated(target, start)
     space = contrasts.in_units(study, space, by_subject=pooling == "none")
     starts = (starts - np.asarray(space.origin, float)) / np.asarray(space.unit, float)
     leaves = study.leaves
@@ -56,4 +51,4 @@ def problem_of(
         population = contrasts.with_slopes(
             population, [x for x in slopes if x.name not in fixed], given
         )
-    return dataclasses.replace(problem, space=space, population=population), starts
+    return dataclasses.replace(target, space=space, population=population, start=starts)

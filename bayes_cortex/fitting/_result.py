@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
@@ -12,28 +12,28 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from bayes_cortex.agent._response import Response
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _limits as limits
 from bayes_cortex.core import _parameters
 from bayes_cortex.core._contract import Updater
 from bayes_cortex.core._display import Display
 from bayes_cortex.engine._precision import in_precision
-from bayes_cortex.fitting import _diagnostics, _export, _summary
+from bayes_cortex.fitting import _export, _record
 from bayes_cortex.fitting._contrasts import doubt_pooling
-from bayes_cortex.fitting._draws import Draws, Settings, Weighing
 from bayes_cortex.fitting._evidence import LogEvidence
 from bayes_cortex.fitting._labels import Labels
-from bayes_cortex.fitting._modes import Mode, find_mode
-from bayes_cortex.fitting._priors import distributions
-from bayes_cortex.fitting._problem import Problem
-from bayes_cortex.fitting._sandwich import Sandwich
-from bayes_cortex.fitting._space import constrain
+from bayes_cortex.inference import _summary
+from bayes_cortex.inference._density import LogDensity
+from bayes_cortex.inference._diagnostics import Wording, of_sandwich
+from bayes_cortex.inference._method import Method, Posterior
+from bayes_cortex.inference._priors import distributions
+from bayes_cortex.inference._sandwich import Sandwich
+from bayes_cortex.inference._space import constrain
 from bayes_cortex.models.adapters._adapter import name_of
 from bayes_cortex.study import _regressors as regressors
-from bayes_cortex.study._study import terms_and_means
-from bayes_cortex.study._trials import Trials
-from bayes_cortex.study.responses._report import GaussianReport
-from bayes_cortex.study.responses._response import Response
+from bayes_cortex.study._study import Study, described, trial_log_likelihood
+from bayes_cortex.tasks._trials import Trials
 
 _LEVEL = 0.95
 
@@ -48,35 +48,29 @@ class Fit:
     """
 
     trials: Trials
-    _settings: Settings
-    _problem: Problem
-    _starts: Float[np.ndarray, "starts rows size"]
-    _mode: Mode
-    _draws: Draws | None
-    _reason: str = ""
+    _target: LogDensity
+    _posterior: Posterior
     _sandwich: Sandwich | None = None
 
     @property
-    def _float64(self) -> bool:
-        return getattr(self._problem.study.model, "_float64", False)
+    def method(self) -> str:
+        """The name of the one that was used, which "auto" never is."""
+        return self._method.name
 
     @property
-    def method(self) -> str:
-        """The one that was used, which "auto" never is."""
-        return self._settings.method
+    def reason(self) -> str:
+        """Why "auto" chose that method. It is empty if the method was named."""
+        return self._posterior.reason
 
     @property
     def pooling(self) -> str:
-        return self._problem.pooling
+        return self._target.pooling
 
     @cached_property
     @in_precision
     def draws(self) -> dict[str, Float[np.ndarray, "chains draws ..."]]:
         """Posterior draws by name. A point estimate counts as one draw of one chain."""
-        group = self._mode.group and self._mode.group.points[None]
-        return _summary.named(
-            self._problem, self._points, self._draws.group if self._draws else group
-        )
+        return self._posterior.named(self._target)
 
     @cached_property
     @in_precision
@@ -86,41 +80,41 @@ class Fit:
         Without pooling, a level of a condition that a subject never met is NaN.
         """
         means = {name: value.mean(axis=(0, 1), dtype=float) for name, value in self.draws.items()}
-        for condition in self._problem.study.conditions if self.pooling == "none" else ():
+        for condition in self._study.conditions if self.pooling == "none" else ():
             if condition.parameter in means:
-                means[condition.parameter][~self._problem.study.meets(condition)] = np.nan
+                means[condition.parameter][~self._study.meets(condition)] = np.nan
         return {name: mean if mean.ndim else float(mean) for name, mean in means.items()}
 
     @property
     @in_precision
     def priors(self) -> dict[str, Any]:
         """The NumPyro distribution of each parameter, defaults included, and of each spread."""
-        population = self._problem.population
-        spaces = population.spaces if population else [self._problem.space]
+        population = self._target.population
+        spaces = population.spaces if population else [self._target.space]
         return {name: x for space in spaces for name, x in distributions(space).items()}
 
     @property
     def log_evidence(self) -> LogEvidence:
         """The log marginal likelihood, from the method "importance". It depends on the priors."""
-        if (weighing := self._weighing) is None:
+        if (evidence := self._method.evidence(self._posterior)) is None:
             raise checks.InputError(
-                f"the evidence needs method='importance', and this fit used {self.method!r}"
+                f"the evidence needs `method='importance'`, and this fit used {self.method!r}"
             )
-        found = LogEvidence(weighing.evidence[0])
-        found.error = float(weighing.evidence[1])
-        found.subjects = self._labels.by_subject(
-            weighing.subjects, ["log_evidence", "error", "pareto_k"]
-        )
+        (total, error), subjects = evidence
+        found = LogEvidence(total)
+        found.error = float(error)
+        found.subjects = self._labels.by_subject(subjects, ["log_evidence", "error", "pareto_k"])
         return found
 
     @property
-    def _weighing(self) -> Weighing | None:
-        return self._draws.weighing if self._draws else None
+    def has_evidence(self) -> bool:
+        """Whether its method gives a `log_evidence`."""
+        return self._method.evidence(self._posterior) is not None
 
     @cached_property
     def log_likelihood(self) -> float:
         """The log-likelihood of all responses, at the estimate."""
-        return float(np.sum(self._at_estimate[0], dtype=float))
+        return float(np.sum([*self._at_estimate[0].values()], dtype=float))
 
     @property
     @in_precision
@@ -134,7 +128,7 @@ class Fit:
     @property
     def response(self) -> Response:
         """The response model that goes with `model`."""
-        study = self._problem.study
+        study = self._study
         return _parameters.with_values(
             study.response, study.split(self._at_levels(self._typical(), {}))[1]
         )
@@ -142,7 +136,7 @@ class Fit:
     @in_precision
     def model_for(self, subject: Any = None, **levels: Any) -> Updater:
         """The model at a subject's estimate, or at levels of conditions: `condition="easy"`."""
-        values, study = self._typical(), self._problem.study
+        values, study = self._typical(), self._study
         if subject is not None:
             checks.one_of("subject", subject, *self.trials.subjects)
             if self.pooling != "complete":
@@ -154,25 +148,18 @@ class Fit:
     @in_precision
     def warnings(self) -> tuple[str, ...]:
         """Each reason not to trust this fit, as a sentence."""
-        if self._draws and self.method == "nuts":
-            found = [*_diagnostics.of_draws(self._draws, self._table)]
-        elif self._weighing:
-            found = [*_diagnostics.of_weighing(self._weighing, self._labels)]
-        elif self._draws and self.method == "svi":
-            found = [*_diagnostics.of_losses(self._draws.statistics["loss"])]
-        else:
-            found = [*_diagnostics.of_mode(self._mode, self._labels)]
-        found += _diagnostics.of_information(self._mode, self._labels, self._weighing is not None)
-        study = self._problem.study
-        if self._sandwich is None:
-            found += doubt_pooling(study, self.pooling)
-        else:
-            found += _diagnostics.of_sandwich(self._sandwich, self._labels)
-        independent = isinstance(study.response, GaussianReport) and study.response.rho is None
-        if independent and self._sandwich is None:
-            errors = np.asarray(study.responses) - self._at_estimate[1]
-            found += _diagnostics.of_errors(np.where(study.answered, errors, np.nan))
-        return tuple(found)
+        words = Wording(self._labels.whom, self._labels.informed(), lambda: self._table)
+        found, study = [*self._method.warnings(self._target, self._posterior, words)], self._study
+        if self._sandwich is not None:
+            return (*found, *of_sandwich(self._target, self._sandwich))
+        found += doubt_pooling(study, self.pooling)
+
+        def errors() -> Float[np.ndarray, "blocks steps"]:
+            column = study.columns[0]
+            misses = np.asarray(study.script.trial[column]) - self._at_estimate[1][column]
+            return np.where(study.answered, misses, np.nan)
+
+        return (*found, *study.response.doubts(errors))
 
     def summary(self, level: float = _LEVEL) -> pd.DataFrame:
         """One row per parameter and subject: `estimate`, `sd`, and an interval at `level`.
@@ -208,12 +195,11 @@ class Fit:
         model's other outputs. A name that the table has already gets `_model` after it.
         """
         table = self._predictions()
-        columns = regressors.of_study(self._problem.study, self.trials, self._estimate())
-        return table.assign(**{name + "_model" * (name in table): x for name, x in columns.items()})
+        columns = regressors.of_study(self._study, self.trials, self._estimate())
+        return table.assign(**{f"{x}_model" if x in table else x: y for x, y in columns.items()})
 
     def _predictions(self) -> pd.DataFrame:
-        terms, means = jax.tree.map(lambda x: x[self.trials._places], self._at_estimate)
-        columns = regressors.predictions(self._problem.study, self.trials, terms, means)
+        columns = regressors.predictions(self._study, self.trials, *self._at_estimate)
         return (
             self.trials.to_frame()
             .rename(columns={x: f"{x}_original" for x in columns})
@@ -230,34 +216,36 @@ class Fit:
                 draw, so the default is the block. Units without a response are left out.
         """
         checks.one_of("pointwise", pointwise, "block", "trial")
-        problem, points, statistics = self._problem, self._points, {}
-        terms = self._block_terms
-        if self._draws:
-            priors = _log_priors(
-                problem, *jax.tree.map(lambda x: jnp.asarray(x, float), self._draws[:2])
+        target, posterior, statistics = self._target, self._posterior, {}
+        terms = self._method.block_terms(target, posterior)
+        if posterior.draws is not None:
+            draws = jax.tree.map(
+                lambda x: jnp.asarray(x, float), (posterior.draws, posterior.group)
             )
-            statistics = {"lp": terms.sum(axis=-1, dtype=float) + np.asarray(priors)}
-            statistics |= self._draws.statistics if self.method == "nuts" else {}
+            lp = terms.sum(axis=-1, dtype=float) + np.asarray(_log_priors(target, *draws))
+            statistics = {"lp": lp} | self._method.sample_stats(posterior)
         if pointwise == "trial":
-            places = self.trials._places
-            limits.fits(
-                8 * math.prod(points.shape[:2]) * len(self.trials),
-                "a log-likelihood for each trial",
-            )
-            terms = np.array(
-                [
-                    [_trial_terms(problem, jnp.asarray(x, float))[places] for x in chain]
-                    for chain in points
-                ]
-            )
+            shape, places = posterior.points.shape[:2], self.trials._table.places
+            limits.fits(8 * math.prod(shape) * len(self.trials), "a log-likelihood for each trial")
+            points = posterior.points.reshape(-1, *posterior.points.shape[2:])
+            rows = [np.asarray(_trial_terms(target, jnp.asarray(x, float)))[places] for x in points]
+            terms = np.reshape(rows, (*shape, -1))
         return _export.inference_data(self._labels, self.draws, terms, pointwise, statistics)
 
-    def _as_saved(self) -> "Fit":
+    def _record(self) -> dict[str, Any]:
+        return _record.record_of(self._used_trials, self._target, self._posterior, self._sandwich)
+
+    @classmethod
+    def _from_record(cls, model: Updater, **record: Any) -> "Fit":
+        return cls(*_record.parts_of(model, **record))
+
+    @property
+    def _used_trials(self) -> Trials:
         """Without the columns that the fit did not use."""
-        study = self._problem.study
-        used = [*self._labels.columns, *(x.column for x in study.conditions)]
+        study = self._study
+        used = [*study.script.trial.values, *(x.column for x in study.conditions)]
         used += [name for x in study.designs.values() for name, _ in x.coding.columns]
-        return replace(self, trials=self.trials._only(used))
+        return self.trials._only(used)
 
     def __repr__(self) -> str:
         return self._display().text()
@@ -270,22 +258,31 @@ class Fit:
         if self.pooling == "partial":
             table = table[table["subject"].isna()].drop(columns="subject")
         head = (
-            f"{name_of(self._problem.study.model)} fitted by {self.method} with "
+            f"{name_of(self._study.model)} fitted by {self.method} with "
             f"pooling {self.pooling!r} to {self.trials}; log-likelihood {self.log_likelihood:.1f}"
         )
-        notes = [f"log evidence {self.log_evidence!r}"] if self._weighing else []
-        if self._reason:
-            notes.append(f"The method {self.method} was chosen because {self._reason}.")
+        notes = [f"log evidence {self.log_evidence!r}"] if self.has_evidence else []
+        if self.reason:
+            notes.append(f"The method {self.method} was chosen because {self.reason}.")
         notes += [f"Warning: {text}" for text in self.warnings]
         return Display(head, table, {"max_rows": 12, "float_format": "{:.4g}".format}, notes)
 
     @property
     def _labels(self) -> Labels:
-        return Labels(self._problem, self.trials)
+        return Labels(self._target, self._study, self.trials)
 
     @property
-    def _points(self) -> Float[np.ndarray, "chains draws rows size"]:
-        return self._draws.points if self._draws else self._mode.points[None, None]
+    def _study(self) -> Study:
+        assert isinstance(self._target.likelihood, Study)
+        return self._target.likelihood
+
+    @property
+    def _method(self) -> Method:
+        return self._posterior.method
+
+    @property
+    def _unfitted(self) -> Updater:
+        return self._study.model
 
     @cached_property
     def _table(self) -> pd.DataFrame:
@@ -293,20 +290,19 @@ class Fit:
 
     @in_precision
     def _summarise(self, level: float) -> pd.DataFrame:
-        if self._draws is None:
-            statistics = _summary.of_mode(self._problem, self._mode, level, self._sandwich)
-            return self._labels.table(statistics)
-        statistics = _summary.of_draws(self.draws, level, self.method == "nuts")
-        if self._weighing:
-            statistics = _summary.with_weighing(statistics, self._weighing, self._labels)
-        return self._labels.table(statistics)
+        if self._posterior.draws is None:
+            found = _summary.of_mode(self._target, self._posterior.mode, level, self._sandwich)
+            return self._labels.table(found)
+        found = _summary.of_draws(self.draws, level)
+        more = self._method.columns(self._posterior, self.draws, self._labels.is_own)
+        return self._labels.table({name: x | more.get(name, {}) for name, x in found.items()})
 
     def _estimate(self, suffix: str = "") -> dict[str, Any]:
-        names = self._problem.space.names
+        names = self._target.space.names
         return {name: jnp.asarray(self.parameters[name + suffix], float) for name in names}
 
     def _at_levels(self, values: dict[str, Any], chosen: dict[str, Any]) -> dict[str, Any]:
-        conditions, values = self._problem.study.conditions, dict(values)
+        conditions, values = self._study.conditions, dict(values)
         for column in chosen:
             checks.one_of("a condition's column", column, *(x.column for x in conditions))
         for name, column, levels in (x for x in conditions if x.parameter in values):
@@ -322,44 +318,23 @@ class Fit:
     def _typical(self) -> dict[str, Any]:
         if self.pooling != "none":
             return self._estimate("_group" if self.pooling == "partial" else "")
-        points = np.where(self._problem.informed(), self._points.mean(axis=(0, 1)), np.nan)
-        return constrain(self._problem.space, np.nanmedian(points, axis=0))
+        points = np.where(self._labels.informed(), self._posterior.points.mean(axis=(0, 1)), np.nan)
+        return constrain(self._target.space, np.nanmedian(points, axis=0))
 
     @cached_property
     @in_precision
-    def _normal(self) -> Mode:
-        """The posterior's mode on the unconstrained scale, which is never at an edge."""
-        if self.method not in ("mle", "map"):
-            return self._mode
-        starts = np.stack([self._starts[0], self._mode.points])
-        return find_mode(self._problem, "unconstrained", starts)
-
-    @cached_property
-    @in_precision
-    def _at_estimate(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each trial's log-likelihood and expected response, as [blocks, steps]."""
-        terms, means = jax.device_get(terms_and_means(self._problem.study, self._estimate()))
+    def _at_estimate(self) -> tuple[regressors.Columns, regressors.Columns]:
+        """Each column's log-likelihoods and expected responses, as [blocks, steps]."""
+        terms, means = jax.device_get(described(self._study, self._estimate()))
         return terms, means
 
-    @cached_property
-    @in_precision
-    def _block_terms(self) -> Float[np.ndarray, "chains draws blocks"]:
-        return self._weighing.terms if self._weighing else block_terms(self._problem, self._points)
 
-
-def block_terms(problem: Problem, points: np.ndarray) -> Float[np.ndarray, "chains draws blocks"]:
-    """Each block's log-likelihood at each draw."""
-    return np.stack([_chain_terms(problem, jnp.asarray(chain, float)) for chain in points])
+@eqx.filter_jit
+def _log_priors(target: LogDensity, points: Array, groups: Array | None) -> Any:
+    return jax.vmap(jax.vmap(target.log_prior))(points, groups)
 
 
 @eqx.filter_jit
-def _chain_terms(problem: Problem, chain: Array) -> Any:
-    return jax.lax.map(lambda points: problem.total(points)[1], chain)
-
-
-@eqx.filter_jit
-def _log_priors(problem: Problem, points: Array, groups: Array | None) -> Any:
-    return jax.vmap(jax.vmap(problem.log_prior))(points, groups)
-
-
-_trial_terms = eqx.filter_jit(Problem.trial_terms)
+def _trial_terms(target: LogDensity, points: Array) -> Any:
+    assert isinstance(target.likelihood, Study)
+    return trial_log_likelihood(target.likelihood, target.values(points))

@@ -1,4 +1,4 @@
-"""Every model that has a name. Its function builds it from a `Brief`."""
+"""Every model that has a name. Its function builds it from a `TaskSpec`."""
 
 from bayes_cortex.core._listing import Listing
 

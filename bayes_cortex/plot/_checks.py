@@ -9,7 +9,6 @@ from bayes_cortex.analysis._recover import Recovery
 from bayes_cortex.core._checks import InputError, one_of
 from bayes_cortex.plot._fonts import in_any_script
 from bayes_cortex.plot._style import GREY, NAMED_SUBJECTS, axes, colour, legend, literal
-from bayes_cortex.study._answers import labels_of, values_of
 
 
 @in_any_script
@@ -40,9 +39,9 @@ def predictive(
 
 
 def _first_block(check: Predictive, ax: Axes) -> Axes:
-    places = check.trials._rows[0][check.trials._rows[0] >= 0]
+    places = check.trials._table.rows[0][check.trials._table.rows[0] >= 0]
     rows = check.to_frame().iloc[places]
-    if (labels := labels_of(check.trials, check.column)) is None:
+    if (labels := check.trials._table.labels(check.column)) is None:
         band = rows["trial"], rows["lower"], rows["upper"]
         ax.fill_between(*band, color=colour(0), alpha=0.2, linewidth=0, label="90 % of replicates")
         ax.plot(rows["trial"], rows["predicted"], color=colour(0))
@@ -53,7 +52,7 @@ def _first_block(check: Predictive, ax: Axes) -> Axes:
         ax.figure.colorbar(mesh, ax=ax, label="share of replicates")
         ax.set_yticks(codes, list(map(literal, labels)))
     if check.column in rows:
-        said = values_of(check.trials, check.column)[places]
+        said = check.trials._table.values(check.column)[places]
         edge = "white" if labels else "black"
         ax.plot(
             rows["trial"], said, "ko", markersize=5 if labels else 3, mec=edge, label="observed"

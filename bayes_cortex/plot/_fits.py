@@ -1,6 +1,5 @@
 """Figures of fits and of their comparison."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,13 +9,10 @@ from matplotlib.axes import Axes
 
 from bayes_cortex.analysis._verdict import MEASURED
 from bayes_cortex.core._checks import InputError, one_of
-from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.fitting._result import Fit
 from bayes_cortex.models.adapters._adapter import name_of
 from bayes_cortex.plot._fonts import in_any_script
 from bayes_cortex.plot._style import GREY, NAMED_SUBJECTS, axes, colour, literal
-from bayes_cortex.study._answers import labels_of
-from bayes_cortex.study._study import terms_and_means
 
 
 @in_any_script
@@ -31,8 +27,8 @@ def responses(
     rows = next(iter(tables.values()))
     ax = axes(ax, width=8)
     fit = next(iter(fits.values()))
-    column, ylabel = fit._labels.columns[0], "response and model's prediction"
-    if (labels := labels_of(fit.trials, column)) is None:
+    column, ylabel = fit._study.columns[0], "response and model's prediction"
+    if (labels := fit.trials._table.labels(column)) is None:
         if column == "response":
             ax.plot(rows["trial"], rows["observation"], "|", color="0.65", label="observation")
         ax.plot(
@@ -57,16 +53,11 @@ def responses(
     return ax
 
 
-@in_precision
 def chances(fit: Fit) -> np.ndarray:
     """The probability of each row's first response, whatever came with it."""
-    study = fit._problem.study
-    answered = study.answered
-    if len(study.response._parts) > 1:
-        (said, answered), (second, given) = study.responses
-        study = dataclasses.replace(study, responses=((said, answered), (second, given & False)))
-    terms = terms_and_means(study, fit._estimate())[0]
-    return np.asarray(np.where(answered, np.exp(terms), np.nan)[fit.trials._places])
+    study, column = fit._study, fit._study.columns[0]
+    found = np.where(study.script.trial.has(column), np.exp(fit._at_estimate[0][column]), np.nan)
+    return np.asarray(found[fit.trials._table.places])
 
 
 def _one_block(fit: Fit, subject: Any, block: Any) -> pd.DataFrame:

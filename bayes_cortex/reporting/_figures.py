@@ -16,7 +16,6 @@ from matplotlib.figure import Figure
 from bayes_cortex.fitting._result import Fit
 from bayes_cortex.plot._fits import chances
 from bayes_cortex.plot._style import colour
-from bayes_cortex.study._answers import labels_of, values_of
 
 WIDTH, HEIGHT = 600, 120
 # A subject's strip shows this many trials at most, and all strips together about this many.
@@ -74,8 +73,8 @@ class Strips:
 
     def __init__(self, fits: Mapping[str, Fit]) -> None:
         first = next(iter(fits.values()))
-        self._trials, column = first.trials, first._labels.columns[0]
-        labels, self._said = labels_of(self._trials, column), values_of(self._trials, column)
+        self._trials, column = first.trials, first._study.columns[0]
+        labels, self._said = self._trials._table.labels(column), self._trials._table.values(column)
         if labels is not None and len(labels) > 2:
             self._said = np.full_like(self._said, np.nan)
             self._lines = [chances(fit) for fit in fits.values()]
@@ -94,11 +93,11 @@ class Strips:
         trials, count = self._trials, len(self._trials.subjects)
         most = int(np.clip(_ALL_TRIALS // count, _FEWEST_TRIALS, _MOST_TRIALS))
         for subject in range(count):
-            own = trials._rows[trials._subject_of_block == subject]
+            own = trials._table.rows[trials._table.subject_of_block == subject]
             rows = own[own >= 0][:most]
             xs, starts = (
                 (np.arange(len(rows)) + 0.5) * WIDTH / len(rows),
-                trials._places[1][rows] == 0,
+                trials._table.places[1][rows] == 0,
             )
             dots = "".join(f"M{x} {y}h0" for x, y, _ in self._points(xs, self._said[rows], starts))
             lines = [

@@ -18,19 +18,18 @@ from bayes_cortex.analysis._compare import check_alike, compare, require_blocks
 from bayes_cortex.analysis._predictive import posterior_predictive
 from bayes_cortex.analysis._selection import Selection, can_select, select_models
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.fitting._diagnostics import FitWarning
+from bayes_cortex.data._origin import Origin
+from bayes_cortex.data._overview import counts, roles
+from bayes_cortex.data._warnings import noted, warnings_of
+from bayes_cortex.data.rules._options import ReadWarning
 from bayes_cortex.fitting._result import Fit
 from bayes_cortex.fitting._words import prior_text
+from bayes_cortex.inference._diagnostics import FitWarning
 from bayes_cortex.models.adapters._adapter import name_of
 from bayes_cortex.plot._style import colour
 from bayes_cortex.reporting import _prose as prose
 from bayes_cortex.reporting._figures import HEIGHT, WIDTH, Pictures, Strips
 from bayes_cortex.storage._files import as_path, replacing, require_format, require_writable
-from bayes_cortex.study._origin import Origin
-from bayes_cortex.study._overview import counts, roles
-from bayes_cortex.study._warnings import noted, warnings_of
-from bayes_cortex.study.responses._evidence import OwnEvidence
-from bayes_cortex.study.rules._options import ReadWarning
 
 # A check fails if the data lie outside this share of the simulated studies.
 _LEVEL, _REPLICATES, _REPLICATED_ROWS = 0.95, 200, 4_000_000
@@ -108,8 +107,14 @@ def report(
             ranking = compare(fits, hold_out=hold_out, seed=seed)
         if can_select(fits):
             selection = select_models(fits, seed=seed)
-    read = [x for fit in fits.values() for x in warnings_of(fit.trials._frame, fit.trials._source)]
-    work = Work(fits, ranking, selection, Origin.of(first.trials), seed, read + raised, hold_out)
+    read = [
+        x
+        for fit in fits.values()
+        for x in warnings_of(fit.trials._table.frame, fit.trials._table.source)
+    ]
+    work = Work(
+        fits, ranking, selection, Origin.of(first.trials._table), seed, read + raised, hold_out
+    )
     text = page(work, title)
     with replacing(target) as scratch:
         scratch.write_bytes(text)
@@ -154,13 +159,13 @@ def _contents(work: Work) -> dict[str, Any]:
     ranking, selection, pictures = work.ranking, work.selection, Pictures()
     fits = work.fits if ranking is None else {name: work.fits[name] for name in ranking.index}
     trials, found = next(iter(fits.values())).trials, (ranking, selection, work.hold_out)
-    answered = not isinstance(next(iter(fits.values()))._problem.study.response, OwnEvidence)
+    answered = not next(iter(fits.values()))._study.response.scores_observations
     values = work._asdict() | {
         "answer": prose.answer(fits, *found),
         "methods": prose.methods(fits, *found),
         "versions": prose.versions(),
-        "counts": counts(trials),
-        "roles": roles(next(iter(fits.values()))._as_saved().trials, work.origin),
+        "counts": counts(trials._table),
+        "roles": roles(next(iter(fits.values()))._used_trials._table, work.origin),
         "models": [_model(work, name, at, pictures) for at, name in enumerate(fits)],
         "checks": _checks(fits, work.seed) if answered else None,
         "strips": (strips := Strips(fits) if answered else None),
@@ -209,7 +214,7 @@ def _model(work: Work, name: str, rank: int, pictures: Pictures) -> dict[str, An
         "estimates": table.drop(index=fit.contrasts().index, errors="ignore"),
         "contrasts": fit.contrasts(),
         "figure": figure,
-        "priors": {} if fit.method == "mle" else _priors(fit),
+        "priors": {} if fit._method.maximises == "mle" else _priors(fit),
         "warnings": [*fit.warnings, *filter(None, [doubt])],
     }
 

@@ -11,13 +11,11 @@ from jaxtyping import Array, Float
 import bayes_cortex
 from bayes_cortex.analysis._selection import Selection
 from bayes_cortex.analysis._verdict import FEWEST, LEAST_GAP, Verdict, listed
+from bayes_cortex.data._overview import counted
 from bayes_cortex.fitting._result import Fit
-from bayes_cortex.fitting.methods import METHODS
+from bayes_cortex.inference._list import METHODS
 from bayes_cortex.models._list import MODELS
 from bayes_cortex.models.adapters._adapter import name_of
-from bayes_cortex.study._overview import counted
-from bayes_cortex.study.responses._report import GaussianReport
-from bayes_cortex.study.responses._response import Response
 
 # A fixed array with more entries than this is described by its shape.
 _MOST_SHOWN = 6
@@ -56,7 +54,7 @@ _REFERENCES = {
 
 
 def described(name: str, fit: Fit) -> str:
-    return MODELS.get(name) or name_of(fit._problem.study.model)
+    return MODELS.get(name) or name_of(fit._study.model)
 
 
 def answer(
@@ -102,8 +100,10 @@ def methods(
     text = [f"We fitted {counted(len(fits), 'model')}: {listed(models)}."]
     ways: dict[str, list[str]] = {}
     for name, fit in fits.items():
-        response = " and ".join(_response(x) for x in fit.response._parts)
-        how = f"{METHODS[fit.method].partition(':')[0]}, with {_POOLING[fit.pooling]}"
+        response = fit.response.description
+        how = (
+            f"{METHODS.get(fit.method, fit.method).partition(':')[0]}, with {_POOLING[fit.pooling]}"
+        )
         ways.setdefault(f"by {how}, and the response model {response}", []).append(name)
     for way, names in ways.items():
         who = (
@@ -114,7 +114,7 @@ def methods(
         text.append(f"{who} fitted {way}.")
     text += [_held_fixed(name, fit) for name, fit in fits.items()]
     text.append("Beliefs started afresh in each block.")
-    keys = [x for fit in fits.values() for x in (name_of(fit._problem.study.model), fit.method)]
+    keys = [x for fit in fits.values() for x in (name_of(fit._study.model), fit.method)]
     if table is not None and len(table) > 1:
         keys.append(score := table["method"].iloc[0])
         scoring = {
@@ -137,20 +137,8 @@ def methods(
     return " ".join(text), sorted({_REFERENCES[x] for x in keys if x in _REFERENCES})
 
 
-def _response(part: Response) -> str:
-    name = type(part).__name__
-    if not isinstance(part, GaussianReport):
-        return name
-    errors = "normal errors" if part.df is None else "Student's t errors"
-    if part.log_odds:
-        errors += " in log odds"
-    if part.rho is None:
-        return f"{name} (independent {errors})"
-    return f"{name} ({errors} that follow an AR(1) process within each block, with correlation rho)"
-
-
 def _held_fixed(name: str, fit: Fit) -> str:
-    leaves, free = fit._problem.study.leaves, fit._problem.space.names
+    leaves, free = fit._study.leaves, fit._target.space.names
     fixed = [_setting(x, leaf.value) for x, leaf in leaves.items() if x not in free]
     return f"In {name}, we held fixed {listed(fixed) or 'no parameter'}."
 

@@ -2,6 +2,8 @@
 
 A class of this package is written as its family and name, such as "column.Column", so it may move
 between its family's packages. Any other class or function can only come from a template.
+
+An object is its fields, unless its class has `_record` and `_from_record`. Then it is that record.
 """
 
 import dataclasses
@@ -18,6 +20,7 @@ from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.storage import _foreign as foreign
 from bayes_cortex.storage._migrations import migrated
+from bayes_cortex.storage._old_studies import BUILDERS
 
 _ROOT = __name__.partition(".")[0]
 # The packages whose classes are saved under each family's name. These names are part of the format.
@@ -27,7 +30,7 @@ _FAMILIES = {
     "updating": ("models.updating", "models.rivals", "models.adapters"),
     **{x: (f"models.{x}",) for x in ("hierarchy", "column", "sequence", "bcpnn", "filtering")},
     "tasks": ("tasks",),
-    "inference": ("study", "study.responses", "fitting", "analysis"),
+    "inference": ("responses", "fitting", "analysis"),
 }
 _PACKAGES = {package: family for family, packages in _FAMILIES.items() for package in packages}
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "list": list, "frozenset": frozenset, "set": set}
@@ -123,8 +126,8 @@ class Encoder:
             if not callable(value):
                 raise InputError(f"{value!r:.60} cannot be saved")
             return {"function": getattr(value, "__name__", kind.__name__)}
-        if own and hasattr(kind, "_as_saved"):
-            value = value._as_saved()
+        if hasattr(kind, "_from_record"):
+            return {"object": [tag(kind), {x: self(y) for x, y in value._record().items()}]}
         fields = {x: self(getattr(value, x)) for x in (vars(value) if names is None else names)}
         return {"object": [tag(kind), fields]}
 
@@ -187,17 +190,17 @@ class Decoder:
 
     def _object(self, name: str, fields: dict[str, Any], like: Any, place: str) -> Any:
         like = _supplied(like, name)
+        if self._version < 5 and name in BUILDERS:
+            return BUILDERS[name](self._parts(fields, like, place))
         kind: Any = _class_of(like) if name.startswith("user.") else _own_class(name)
         if name.startswith("user.") and kind.__name__ != name.rpartition(".")[2]:
             raise _needs_template(name.rpartition(".")[2], place)
-        # A model is a template for a fit too, and so for whatever holds it.
-        matches = _class_of(like) is kind
-        values = {
-            key: self(
-                node, getattr(like, key, None) if matches else _inner(like, node), f"{place}.{key}"
-            )
-            for key, node in fields.items()
-        }
+        if hasattr(kind, "_from_record"):
+            return kind._from_record(**self._parts(fields, like, place))
+        if _class_of(like) is kind:
+            values = {x: self(y, getattr(like, x, None), f"{place}.{x}") for x, y in fields.items()}
+        else:
+            values = self._parts(fields, like, place)
         values = migrated(name, values, self._version)
         if set(_declared(kind) or values) != set(values):
             raise InputError(
@@ -209,6 +212,13 @@ class Decoder:
         vars(made).update(values)
         getattr(made, "_check_limits", lambda: None)()
         return made
+
+    def _parts(self, fields: dict[str, Any], like: Any, place: str) -> dict[str, Any]:
+        """A model is a template for a fit too, and so for whatever holds it."""
+        if hasattr(like, "_from_record") and not isinstance(like, type):
+            record = like._record()
+            like = [like, *record.values(), getattr(record.get("trials"), "_task", None)]
+        return {x: self(y, _inner(like, y), f"{place}.{x}") for x, y in fields.items()}
 
 
 def _class_of(like: Any) -> type:

@@ -39,9 +39,9 @@ def places_of(name: str, labels: Any, wanted: Sequence[Any], kind: str) -> Any:
         and labels.equals(pd.RangeIndex(len(labels)))
     ):
         return slice(None)  # It was never given labels.
-    for missing in np.flatnonzero(places < 0):
+    if (places < 0).any():
         raise InputError(
-            f"{name} has no value for the {kind} {needed[missing]!r}; its labels are "
+            f"{name} has no value for the {kind} {needed[places.argmin()]!r}; its labels are "
             f"{list(given)!s:.100}"
         )
     return places

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from bayes_cortex.core._checks import InputError
-from bayes_cortex.study._trials import Trials
+from bayes_cortex.data._table import Table
 
 By = Mapping[str, str] | None
 
@@ -20,19 +20,18 @@ class Condition(NamedTuple):
 
 
 def conditions_of(
-    trials: Trials, by: By
+    table: Table, by: By
 ) -> tuple[tuple[Condition, ...], dict[str, Int[np.ndarray, " blocks"]]]:
     """The conditions, with their levels in order of first appearance, and each block's level."""
     if not isinstance(by, Mapping | None):
         raise InputError(f"by must be like {{'gamma': 'condition'}}, but is {by!r:.60}")
     conditions, codes = [], {}
     for name, column in (by or {}).items():
-        trials._require(column)
-        level, levels = pd.factorize(trials._frame[column])
-        codes[name] = level[trials._rows[:, 0]]
-        for row in np.flatnonzero(level < 0)[:1]:
-            raise trials._error(row, column, "is empty")
-        for row in np.flatnonzero(level != codes[name][trials._places[0]])[:1]:
-            raise trials._error(row, column, f"changes within a block, where {name} cannot")
+        table.require(column)
+        level, levels = pd.factorize(table.frame[column])
+        codes[name] = level[table.rows[:, 0]]
+        table.refuse(level < 0, column, "is empty")
+        changes = level != codes[name][table.places[0]]
+        table.refuse(changes, column, f"changes within a block, where {name} cannot")
         conditions.append(Condition(name, column, tuple(levels.tolist())))
     return tuple(conditions), codes

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from bayes_cortex.core._checks import InputError
-from bayes_cortex.study._trials import Trials
+from bayes_cortex.data._table import Table
 
 Formulas = str | Iterable[str] | None
 _AS_LEVELS = re.compile(r"\bC\(\s*(`[^`]*`|[^()`]*?)\s*\)")
@@ -39,11 +39,11 @@ class Coding(NamedTuple):
         return f"{self.parameter} ~ {self.right}"
 
 
-def codings_of(trials: Trials, formulas: Formulas) -> list[Coding]:
+def codings_of(table: Table, formulas: Formulas) -> list[Coding]:
     if not isinstance(formulas, Iterable | None) or isinstance(formulas, dict):
         raise InputError(f"formula must be like 'gamma ~ age + drug', but is {formulas!r:.60}")
     return [
-        _coding(trials, str(x))
+        _coding(table, str(x))
         for x in ([formulas] if isinstance(formulas, str) else formulas or ())
     ]
 
@@ -55,28 +55,27 @@ def parameter_of(formula: str) -> str:
     return "rt_intercept" if left == "rt" else left
 
 
-def _coding(trials: Trials, text: str) -> Coding:
+def _coding(table: Table, text: str) -> Coding:
     parameter, right = parameter_of(text), text.partition("~")[2].strip()
     forced = {x.strip("`") for x in _AS_LEVELS.findall(right)}
     right, columns = _AS_LEVELS.sub(r"\1", right), []
     terms = _terms(right)
     for name in dict.fromkeys(itertools.chain(*terms)):
-        cells = _cells(trials, name, text)
+        cells = _cells(table, name, text)
         numbers = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
         ordered = isinstance(cells.dtype, pd.CategoricalDtype)
         if name in forced or ordered or np.isnan(numbers).all():
             levels = (
                 cells.cat.remove_unused_categories().cat.categories
                 if ordered
-                else trials._codes(str(cells.name))[1]
+                else table.codes(str(cells.name))[1]
             )
             columns.append((name, tuple(map(str, levels))))
         else:
-            if np.isnan(numbers).any():
-                cause = f"is text among numbers; correct it, or write C({name}) for levels"
-                raise trials._error(int(np.isnan(numbers).argmax()), str(cells.name), cause)
+            cause = f"is text among numbers; correct it, or write C({name}) for levels"
+            table.refuse(np.isnan(numbers), str(cells.name), cause)
             columns.append((name, 0.0 if np.isin(numbers, (0, 1)).all() else float(numbers.mean())))  # type: ignore[arg-type]
-    centred = {name for name, how in columns if isinstance(how, float) and how}
+    centred = {name for name, reading in columns if isinstance(reading, float) and reading}
     present = {frozenset(x) for x in [(), *terms]}
 
     def has_margins(term: frozenset[str]) -> bool:
@@ -107,49 +106,54 @@ def _terms(right: str) -> list[list[str]]:
     return [[name for name, _ in term] for term in terms[1:]]
 
 
-def _cells(trials: Trials, name: str, formula: object) -> pd.Series:
-    column = trials._spelling(name)
+def _cells(table: Table, name: str, formula: object) -> pd.Series:
+    column = table.spelling(name)
     try:
-        trials._require(column)
+        table.require(column)
     except InputError as error:
         raise InputError(f"{error}; it is in the formula '{formula}'") from None
-    for row in np.flatnonzero(trials._frame[column].isna()):
-        raise trials._error(row, column, f"is empty, but the formula '{formula}' needs it")
-    return trials._frame[column]
+    empty = table.frame[column].isna()
+    table.refuse(empty, column, f"is empty, but the formula '{formula}' needs it")
+    return table.frame[column]
 
 
 def matrix_of(
-    trials: Trials, coding: Coding
+    table: Table, coding: Coding
 ) -> tuple[tuple[str, ...], Float[np.ndarray, "rows terms"]]:
     """The terms' names and values, without the intercept."""
     import formulaic
 
-    table: dict[str, Any] = {}
-    for name, how in coding.columns:
-        cells = _cells(trials, name, coding)
-        if isinstance(how, float):
-            table[name] = trials._numbers(str(cells.name))
+    values: dict[str, Any] = {}
+    for name, reading in coding.columns:
+        cells = _cells(table, name, coding)
+        if isinstance(reading, float):
+            values[name] = table.numbers(str(cells.name))
             continue
-        (codes,), labels = trials._codes(str(cells.name))
+        codes, labels = table.codes(str(cells.name))
         text = np.array(list(map(str, labels)), object)[codes.astype(int)]
-        for row in np.flatnonzero(~np.isin(text, how)):
-            raise trials._error(row, str(cells.name), f"is not one of the levels {list(how)}")
-        if len(how) < 2:
+        table.refuse(
+            ~np.isin(text, reading), str(cells.name), f"is not one of the levels {list(reading)}"
+        )
+        if len(reading) < 2:
             raise InputError(
-                f"{trials._source}, column {name!r}: one level gives '{coding}' no contrast"
+                f"{table.source}, column {name!r}: one level gives '{coding}' no contrast"
             )
-        table[name] = pd.Categorical(text, how)
+        values[name] = pd.Categorical(text, reading)
     _terms(coding.right)  # A saved coding is checked again.
-    centred = {name: table[name] - how for name, how in coding.columns if isinstance(how, float)}
+    centred = {
+        name: values[name] - reading
+        for name, reading in coding.columns
+        if isinstance(reading, float)
+    }
     matrix, plain = (
         formulaic.model_matrix(coding.right, pd.DataFrame(x), context={})
-        for x in (table | centred, table)
+        for x in (values | centred, values)
     )
-    values = matrix.to_numpy(float, copy=True)
+    terms = matrix.to_numpy(float, copy=True)
     for term, places in matrix.model_spec.term_indices.items():
         if ":".join(x.expr for x in term.factors) in coding.uncentred:
-            values[:, places] = plain.to_numpy(float)[:, places]
-    return tuple(x.replace("[T.", "[") for x in matrix.columns[1:]), values[:, 1:]
+            terms[:, places] = plain.to_numpy(float)[:, places]
+    return tuple(x.replace("[T.", "[") for x in matrix.columns[1:]), terms[:, 1:]
 
 
 def require_apart(

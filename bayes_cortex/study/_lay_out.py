@@ -1,8 +1,8 @@
 """From a table of trials to a study's arrays, with every check on the way."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,34 +10,125 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from bayes_cortex.agent._agent import Script
+from bayes_cortex.agent._loop import first_output
+from bayes_cortex.agent._response import Response
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _parameters
 from bayes_cortex.core._contract import Updater
-from bayes_cortex.core._protocols import Checks, KnowsWorld, offered
-from bayes_cortex.core._steps import Steps
-from bayes_cortex.core._types import Numbers, Tree
+from bayes_cortex.core._types import Numbers
+from bayes_cortex.data._table import Rows
 from bayes_cortex.engine._run import checked_model
+from bayes_cortex.models.adapters._spec import TaskSpec
 from bayes_cortex.models.updating._evidence import Evidence
+from bayes_cortex.responses._named import named
 from bayes_cortex.study._aligned import aligned
-from bayes_cortex.study._answers import as_response, column_of, each, joined
 from bayes_cortex.study._conditions import By, conditions_of
-from bayes_cortex.study._counted import counted
 from bayes_cortex.study._designs import design_of
+from bayes_cortex.study._encode import by_block, encoded, observations_of
 from bayes_cortex.study._formulas import Coding, Formulas, codings_of, matrix_of, require_apart
-from bayes_cortex.study._study import Study, first_output
-from bayes_cortex.study._trials import Trials
-from bayes_cortex.study.responses._evidence import OwnEvidence
-from bayes_cortex.study.responses._response import Response
-from bayes_cortex.study.responses._time import ReactionTime
+from bayes_cortex.study._study import Study
+from bayes_cortex.tasks._trials import Trials, as_trials
 
 # Padding of fewer steps than this costs less than one more compilation.
 _MOST_SPANS, _FEW_STEPS = 5, 20_000
 
 
-class Hint(NamedTuple):
-    """Evidence for the models that can use it. The others see the column of observations."""
+def trials_and_response(
+    given: Any, response: Response | str | None, or_evidence: bool = True
+) -> tuple[Trials, Response]:
+    """The default is the task's response; or if the table has none, the model's own evidence."""
+    is_probability = response is None or named([response], TaskSpec()).is_probability
+    trials = as_trials(given, is_probability)
+    table = trials._table
+    found = named([response or trials._task.default_response(table)], trials._spec, table)
+    if response is None and or_evidence and not is_answered(trials, found):
+        found = named(["evidence"], trials._spec)
+    return trials, found
 
-    evidence: Tree
+
+def is_answered(trials: Trials, response: Response) -> bool:
+    return all(column in trials._table for column in response.columns(trials._table))
+
+
+def study_of(
+    model: Updater,
+    trials: Trials,
+    response: Response,
+    by: By = None,
+    formula: Formulas = None,
+    *,
+    unanswered: bool = False,
+) -> Study:
+    """With `unanswered`, the trials need no responses, and any that they have are not scored."""
+    model, table = checked_model(model), trials._table
+    if response.scores_observations and (reason := model.traits.no_forecast):
+        raise checks.InputError(
+            f"`response='evidence'` needs a surprise that is a probability, and that of this "
+            f"{type(model).__name__} is not: {reason}. Fit it to responses instead"
+        )
+    response = response.for_table(table)
+    recorded = {} if unanswered else recorded_by(response, trials)
+    study = arranged(model, trials, response, recorded, by)
+    counts = np.asarray(study.answered)[table.places] | unanswered
+    for coding in codings_of(table, formula):
+        terms, matrix = matrix_of(table, coding)
+        require_apart(matrix[counts], terms, f"{table.source}, formula '{coding}'")
+        study = with_formula(study, trials, coding)
+
+    readings = eqx.filter_eval_shape(_readings, model, response, study.script.observation)
+    for part, reading in zip(response.parts, readings, strict=True):
+        for column in part.columns(table):
+            with table.naming_rows(response=column):
+                responses = recorded.get(column, np.full(len(table), np.nan))
+                part.check(responses, getattr(reading, "shape", ()))
+    if study.responds_first and eqx.filter_eval_shape(_first_belief, model) is None:
+        raise checks.InputError(
+            f"a response comes before its outcome, so {type(model).__name__} needs a peek method"
+        )
+    return study
+
+
+def recorded_by(response: Response, trials: Trials) -> dict[str, Rows]:
+    table = trials._table
+    return {x: part.recorded(table, x) for part in response.parts for x in part.columns(table)}
+
+
+def arranged(
+    model: Updater, trials: Trials, response: Response, recorded: Mapping[str, Rows], by: By
+) -> Study:
+    """The arrays alone, with no formula, and no check of the response."""
+    table, task = trials._table, trials._task
+    trial, (conditions, levels) = encoded(trials, response, recorded), conditions_of(table, by)
+    answered = ~np.isnan([np.full(len(table), np.nan), *recorded.values()]).all(axis=0)
+    lengths = np.bincount(table.places[0])
+    spans, is_first = _spans(lengths), task.responds_first and not response.scores_observations
+    # Under a caller's jit, the data is still known, and can still be checked.
+    with jax.ensure_compile_time_eval():
+        cells = jax.tree.map(jnp.asarray, by_block(table, trial))
+        return Study(
+            model,
+            response,
+            Script(cells, *observations_of(model, trials, trial), terms={}),  # type: ignore[misc]
+            jnp.asarray(by_block(table, answered) & (table.rows >= 0)),
+            subject=jnp.asarray(table.subject_of_block, jnp.int32),
+            columns=response.columns(table),
+            responds_first=is_first or response.comes_first(table),
+            levels={name: jnp.asarray(level, jnp.int32) for name, level in levels.items()},
+            conditions=conditions,
+            designs={},
+            spans=tuple(jnp.asarray(x, jnp.int32) for x in spans),
+            lengths=tuple(int(lengths[x[-1]]) for x in spans),
+            is_binary=_is_binary(trials),
+        )
+
+
+def _readings(model: Updater, response: Response, observations: Any) -> list[Any]:
+    return [part.reading(first_output(model, observations)) for part in response.parts]
+
+
+def _first_belief(model: Updater) -> Any:
+    return model.peek(model.init(jax.random.key(0)))
 
 
 def _spans(lengths: Int[np.ndarray, " blocks"]) -> list[Int[np.ndarray, " some"]]:
@@ -53,134 +144,48 @@ def _spans(lengths: Int[np.ndarray, " blocks"]) -> list[Int[np.ndarray, " some"]
     return spans if len(spans) > 1 else []
 
 
-def lay_out(model: Updater, trials: Trials) -> Tree:
-    """Check the observations, and return them and the observed flags as [blocks, steps]."""
-    observations, observed = trials._observations()
-    if isinstance(observations, Hint):
-        reads = getattr(model, "_reads_evidence", offered(KnowsWorld, model)._environment()[0])
-        observations = observations.evidence if reads else trials._numbers("observation")
-    with trials._naming_rows():
-        observations = model._prepare(observations, Steps((len(trials),), None, observed))
-    offered(Checks, model)._check_length(None, Steps(trials._rows.shape))
-    if not checks.is_traced(observations):
-        observations = jax.device_get(observations)
-    return jax.tree.map(jnp.asarray, trials._by_block((observations, observed)))
-
-
-def _reads_before(kind: str | None, response: Response) -> bool:
-    """A bandit's choice precedes its outcome, and a symbol is awaited under the earlier belief."""
-    if kind == "symbols" and isinstance(response, ReactionTime):
-        return isinstance(response.read, str) and response.read.startswith("belief")
-    return kind == "bandit" and not isinstance(response, OwnEvidence)
-
-
-def study_of(
-    model: Updater,
+def with_formula(
+    study: Study,
     trials: Trials,
-    response: Response | str | None,
-    by: By = None,
-    formula: Formulas = None,
-    *,
-    unanswered: bool = False,
+    coding: Coding,
+    names: Collection[str] | None = None,
+    ends: tuple[float, float] | None = None,
 ) -> Study:
-    """With `unanswered`, the trials need no responses, and any that they have are ignored."""
-    model, parts = checked_model(model), as_response(response, trials)._parts
-    columns = [column_of(part, trials) for part in parts]
-    said = [np.full(len(trials), np.nan) if unanswered else counted(trials, x) for x in parts]
-    response = joined([x._suited(trials._kind, y) for x, y in zip(parts, said, strict=True)])
-    if isinstance(response, OwnEvidence):
-        response.require_forecast(model)
-    conditions, levels = conditions_of(trials, by)
-    lengths = np.bincount(trials._places[0])
-    spans = _spans(lengths)
-    # Under a caller's jit, the data is still known, and can still be checked.
-    with jax.ensure_compile_time_eval():
-        observations, observed = lay_out(model, trials)
-        pairs = tuple(_with_stand_ins(trials, values) for values in said)
-        study = Study(
-            model,
-            response,
-            observations,
-            observed,
-            pairs if len(pairs) > 1 else pairs[0][0],
-            jnp.asarray(np.any([answered for _, answered in pairs], axis=0)),
-            jnp.asarray(trials._subject_of_block, jnp.int32),
-            {name: jnp.asarray(level, jnp.int32) for name, level in levels.items()},
-            conditions,
-            spans=tuple(jnp.asarray(x, jnp.int32) for x in spans),
-            lengths=tuple(int(lengths[x[-1]]) for x in spans),
-            is_binary=_is_binary(trials),
-            reads_before=_reads_before(trials._kind, response),
-        )
-        for coding in codings_of(trials, formula):
-            terms, matrix = matrix_of(trials, coding)
-            kept = ~np.isnan(said).all(axis=0) | unanswered
-            require_apart(matrix[kept], terms, f"{trials._source}, formula '{coding}'")
-            study = with_formula(study, trials, coding)
-    readings = eqx.filter_eval_shape(lambda x: x.response.reading(first_output(x)), study)
-    for part, column, values, reading in zip(
-        response._parts, columns, said, each(response, readings), strict=True
-    ):
-        with trials._naming_rows(response=column):
-            part.check(values, reading.shape)
-        _require_a_term_each(part, reading, int(lengths.max()))
-    if (
-        study.reads_before
-        and eqx.filter_eval_shape(lambda x: x.peek(x.init(jax.random.key(0))), model) is None
-    ):
-        raise checks.InputError(
-            f"a choice comes before its outcome, so {type(model).__name__} needs a peek method"
-        )
-    return study
-
-
-def with_formula(study: Study, trials: Trials, coding: Coding) -> Study:
+    """`names` are the coefficients to keep, and `ends` a narrower range for the parameter."""
     name = coding.parameter
     if name in study.designs:
         raise checks.InputError(f"{name} has two formulas; join their terms with +")
-    design = design_of(trials, coding, _parameters.look_up(study.leaves, name))
-    if design.by_trial and name in ("rho", "response.rho"):
-        raise checks.InputError(f"'{coding}' changes within a block, where rho cannot")
+    with jax.ensure_compile_time_eval():
+        design = design_of(trials._table, coding, _parameters.look_up(study.leaves, name))
+    if names is not None:
+        design = design.with_terms([at for at, x in enumerate(design.names) if x in names])
+    design = dataclasses.replace(design, ends=ends or design.ends)
     return dataclasses.replace(study, designs=study.designs | {name: design})
-
-
-def _with_stand_ins(trials: Trials, values: np.ndarray) -> tuple[Array, Array]:
-    """A real response stands in for a missing one, so that any density is finite there."""
-    answered = ~np.isnan(values)
-    values = np.where(answered, values, values[answered.argmax()] if answered.any() else 1)
-    return jnp.asarray(trials._by_block(values), float), jnp.asarray(
-        trials._by_block(answered) & (trials._rows >= 0)
-    )
-
-
-def _require_a_term_each(part: Response, reading: Any, steps: int) -> None:
-    readings = jax.ShapeDtypeStruct((steps, *reading.shape), reading.dtype)
-    data = (jax.ShapeDtypeStruct((steps,), kind) for kind in (reading.dtype, bool))
-    logs = eqx.filter_eval_shape(part.log_prob, readings, *data)
-    checks.require_shape(f"{type(part).__name__}.log_prob", logs, (steps,), "one number a trial")
 
 
 def _is_binary(trials: Trials) -> bool:
     """Symbols that come with likelihoods count, and so do likelihoods alone."""
-    seen = trials._observations()[0]
-    seen = seen.evidence if isinstance(seen, Hint) else seen
-    if trials._kind is not None:
+    table, seen = trials._table, trials._evidence
+    if not table.columns.may_be_binary:
         return False
-    if isinstance(seen, Evidence):
+    if seen is None:
+        seen = table.values(table.columns.seen) if table.columns.seen in table else None
+    elif isinstance(seen, Evidence):
         seen = seen.symbol
     leaves = [np.asarray(x, float) for x in jax.tree.leaves(seen) if not checks.is_traced(x)]
     return all(np.isin(x[~np.isnan(x)], (0, 1)).all() for x in leaves)
 
 
-def checked_values(study: Study, trials: Trials, values: Mapping[str, Numbers]) -> dict[str, Array]:
-    levels = {x.parameter: x.levels for x in study.conditions}
-    values = {
-        name: aligned(name, x, trials.subjects, levels.get(name)) for name, x in values.items()
-    }
+def checked_values(
+    study: Study, trials: Trials, values: Mapping[str, Numbers] | None
+) -> dict[str, Array]:
+    levels, subjects = {x.parameter: x.levels for x in study.conditions}, trials.subjects
+    values = {} if values is None else values
+    values = {name: aligned(name, x, subjects, levels.get(name)) for name, x in values.items()}
     shared, own = _parameters.checked_values(study.leaves, values)
     for name, value in own.items():
-        if len(value) != len(trials.subjects):
+        if len(value) != len(subjects):
             raise checks.InputError(
-                f"{name} has {len(value)} values, but there are {len(trials.subjects)} subjects"
+                f"{name} has {len(value)} values, but there are {len(subjects)} subjects"
             )
     return shared | own

@@ -1,7 +1,6 @@
 """What a model believed and learned on each trial, as columns."""
 
-import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,22 +8,50 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from bayes_cortex.agent._agent import Trend
 from bayes_cortex.core._beliefs import Categorical, Gaussian
-from bayes_cortex.core._contract import Updater
+from bayes_cortex.core._contract import Output, Updater
+from bayes_cortex.core._parameters import replace
+from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Tree
 from bayes_cortex.engine._batches import run_batch
 from bayes_cortex.engine._keep import as_dict
 from bayes_cortex.engine._scan import Batch
 from bayes_cortex.engine._trace import Trace
-from bayes_cortex.models.adapters._adapter import moments
-from bayes_cortex.study._answers import column_of, each, labels_of
-from bayes_cortex.study._designs import Scheduled
-from bayes_cortex.study._study import Study, Values
-from bayes_cortex.study._trials import Trials
+from bayes_cortex.inference._likelihood import Values
+from bayes_cortex.models.adapters._adapter import Adapter, moments
+from bayes_cortex.study._study import Study
+from bayes_cortex.tasks._trials import Trials
 
 Columns = dict[str, np.ndarray]
 # Blocks are run about this many steps at a time.
 _STEPS = 2**17
+
+
+class Schedule(NamedTuple):
+    """The usual observations, with the values of some parameters at each step."""
+
+    observations: Tree
+    values: dict[str, Array]
+
+
+class Scheduled(Adapter):
+    """A model that observes a `Schedule`."""
+
+    def __init__(self, model: Updater) -> None:
+        self._wrapped = model
+
+    def step(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
+        return replace(self._wrapped, observation.values).step(state, observation.observations)
+
+    def skip(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
+        return replace(self._wrapped, observation.values).skip(state, observation.observations)
+
+    def peek(self, state: Tree) -> Any:
+        return self._wrapped.peek(state)
+
+    def prepare(self, observations: Tree, steps: Steps) -> Tree:
+        return observations
 
 
 def output_columns(trace: Trace) -> Columns:
@@ -41,7 +68,7 @@ def output_columns(trace: Trace) -> Columns:
 def _numbered(name: str, values: Any, labels: Any = None) -> Columns:
     parts = np.moveaxis(values, -1, 0)
     pairs = zip(labels or range(len(parts)), parts, strict=True)
-    return {name + f"_{label}" * (len(parts) > 1): part for label, part in pairs}
+    return {f"{name}_{label}" if len(parts) > 1 else name: part for label, part in pairs}
 
 
 @eqx.filter_jit
@@ -80,22 +107,24 @@ def trial_columns(
     trials: Trials, blocks: slice, batch: Batch, starts: Tree, trace: Trace
 ) -> Columns:
     """The outputs and the regressors of some blocks, as [blocks, steps]."""
-    kind, columns = trials._kind, output_columns(trace)
+    table, schema, columns = trials._table, trials._task.columns, output_columns(trace)
+    of_symbols = schema.holds == "symbols"
     first, after, spread = (
-        np.asarray(x, float) for x in _summaries(batch, starts, trace.belief, kind == "symbols")
+        np.asarray(x, float) for x in _summaries(batch, starts, trace.belief, of_symbols)
     )
     before = np.concatenate([first[:, None], after[:, :-1]], axis=1)
-    seen = trials._by_block(dataclasses.replace(trials, _evidence=None)._observations()[0])[blocks]
-    labels = labels_of(trials, "choice" if kind == "bandit" else "observation")
+    rows, labelled = table.padded_rows[blocks], schema.done if schema.chooses else schema.seen
+    seen, labels = table.values(schema.seen)[rows], table.labels(labelled)
     if labels is not None and len(labels) == after.shape[-1]:
-        codes, seen = (seen[..., 0], seen[..., 1]) if kind == "bandit" else (seen, 1 + 0 * seen)
+        codes = table.values(labelled)[rows]
+        seen = seen if schema.chooses else 1 + 0 * seen
 
         def own(values: np.ndarray) -> np.ndarray:
             places = np.nan_to_num(codes).astype(int)[..., None]
             return np.where(np.isnan(codes), np.nan, np.take_along_axis(values, places, -1)[..., 0])
 
         named = _numbered("belief", after, labels)
-        if kind == "bandit":
+        if schema.chooses:
             columns = {name: x for name, x in columns.items() if not name.startswith("belief")}
             columns = {"belief": own(after), **columns, "uncertainty": own(spread), **named}
         else:
@@ -107,7 +136,7 @@ def trial_columns(
         before, after = own(before), own(after)
     else:
         columns |= _numbered("uncertainty", spread)
-        if after.shape[-1] > 1 or seen.ndim > 2:
+        if after.shape[-1] > 1 or schema.chooses:
             return columns
         before, after = before[..., 0], after[..., 0]
     error = seen - before
@@ -121,33 +150,40 @@ def trial_columns(
 
 def of_study(study: Study, trials: Trials, values: Values) -> Columns:
     """The same for a whole study, with an entry for each of its rows."""
-    batch, observations, _, _ = _settled(study, values)
-    size, parts = max(_STEPS // trials._rows.shape[1], 1), []
-    for start in range(0, len(trials._rows), size):
+    (batch, observations), table = _scheduled(study, values), trials._table
+    size, parts = max(_STEPS // table.rows.shape[1], 1), []
+    for start in range(0, len(table.rows), size):
         blocks = slice(start, start + size)
         varying, seen, observed = jax.tree.map(
-            lambda x, at=blocks: np.asarray(x)[at], (batch.varying, observations, study.observed)
+            lambda x, at=blocks: np.asarray(x)[at],
+            (batch.varying, observations, study.script.observed),
         )
-        part, real = Batch(batch.model, varying), trials._rows[blocks] >= 0
+        part, real = Batch(batch.model, varying), table.rows[blocks] >= 0
         starts = first_states(part, len(real))
         mask = None if real.all() else real
         trace = run_batch(
             batch.model, seen, parameters=varying, mask=mask, observed=observed, state=starts
         )
         parts.append(trial_columns(trials, blocks, part, starts, trace))
-    return {name: np.concatenate([x[name] for x in parts])[trials._places] for name in parts[0]}
+    return {name: np.concatenate([x[name] for x in parts])[table.places] for name in parts[0]}
 
 
-def predictions(study: Study, trials: Trials, terms: np.ndarray, means: Tree) -> Columns:
+@eqx.filter_jit
+def _scheduled(study: Study, values: Values) -> tuple[Batch, Tree]:
+    """The blocks' models, and their observations."""
+    (model, own), observations = (learner := study.agent(values).learner), study.script.observation
+    if not learner.has_trends:
+        return Batch(model, learner.values()), observations
+    trends = {name: x for name, x in own.items() if isinstance(x, Trend)}
+    by_step = {x: jax.vmap(y.at, 1, 1)(study.designs[y.name].matrix) for x, y in trends.items()}
+    return Batch(Scheduled(model), learner.values()), Schedule(observations, by_step)
+
+
+def predictions(study: Study, trials: Trials, terms: Columns, means: Columns) -> Columns:
     """For two labels the mean is the chance of the second. More than two have no mean."""
-    columns = {}
-    for index, (part, mean) in enumerate(
-        zip(study.response._parts, each(study.response, means), strict=True)
-    ):
-        column = column_of(part, trials)
-        if len(labels_of(trials, column) or ()) <= 2:
-            columns[f"predicted_{column}" if index else "predicted"] = mean
-    return columns | {"log_likelihood": terms}
-
-
-_settled = eqx.filter_jit(Study.settled)
+    table, columns = trials._table, {}
+    for index, name in enumerate(study.columns):
+        if len(table.labels(name) or ()) <= 2:
+            columns[f"predicted_{name}" if index else "predicted"] = means[name]
+    columns["log_likelihood"] = np.sum(list(terms.values()), axis=0)
+    return {name: np.asarray(x)[table.places] for name, x in columns.items()}

@@ -10,27 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from bayes_cortex.agent._modes import Interact, Mode
+from bayes_cortex.agent._response import Response
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _limits as limits
+from bayes_cortex.core._abilities import environment_of
 from bayes_cortex.core._contract import Updater
-from bayes_cortex.core._protocols import KnowsWorld, offered
 from bayes_cortex.core._types import Key, Numbers, Seed
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.engine._run import checked_model
-from bayes_cortex.models.adapters._forecasting import Forecasting
-from bayes_cortex.models.updating._evidence import Evidence
-from bayes_cortex.models.updating._gaussian import GaussianWorld
 from bayes_cortex.models.updating._world import World
-from bayes_cortex.study._answers import as_cells, as_response, column_of, each
-from bayes_cortex.study._closed_loop import played
+from bayes_cortex.responses._named import named
 from bayes_cortex.study._conditions import By
+from bayes_cortex.study._encode import by_block
 from bayes_cortex.study._formulas import Formulas
 from bayes_cortex.study._lay_out import checked_values, study_of
-from bayes_cortex.study._study import trial_samples
-from bayes_cortex.study._task import Task
-from bayes_cortex.study._trials import Trials, as_trials
-from bayes_cortex.study.responses._response import Response
-from bayes_cortex.tasks._bandit import Bandit
+from bayes_cortex.study._replicates import replicating
+from bayes_cortex.study._study import Study, trial_samples
+from bayes_cortex.tasks._list import TASKS
+from bayes_cortex.tasks._task import Task
+from bayes_cortex.tasks._trials import Trials, as_trials
 
 
 @in_precision
@@ -54,7 +53,7 @@ def simulate(
         model: Any updater.
         design: Trials or sequences, whose observations are kept and whose responses are replaced;
             or a world, a bandit or a `Task` to draw observations from. To keep a task's own,
-            give its `trials`.
+            give its `trials`. Where responses decide what is seen, the task's `outcome` answers.
             The default is the model's own world. Drawn trials have the hidden state in a column
             `state`.
         response: Any `Response`, or a name. The default is a report, or a choice among labels.
@@ -69,116 +68,107 @@ def simulate(
     model = checked_model(model)
     design_key, response_key = jax.random.split(checks.as_key(seed))
     shown = design_of(model, design, (subjects, blocks, trials), hazard, design_key)
-    given = {} if parameters is None else parameters
-    return answered(
-        model, shown, response_for(response, design, shown), given, response_key, by, formula
-    )
+    response = response_for(response, design, shown)
+    return answered(model, shown, response, parameters, response_key, by, formula)
 
 
 class Shown(NamedTuple):
-    """Trials that await responses. A bandit's have stand-ins for choices, and each arm's pay."""
+    """Trials that await responses. `hidden` has, by row, what was drawn and fits in no column."""
 
     trials: Trials
     drawn: bool
-    payoffs: np.ndarray | None = None
+    hidden: Mapping[str, np.ndarray]
 
 
 def response_for(response: Response | str | None, design: Any, shown: Shown) -> Response:
-    if isinstance(design, Task) and not isinstance(response, Response):
-        return design.response(*response.split("+") if response else ())
-    labelled = shown.trials._kind in ("symbols", "bandit")
-    return as_response(response or ("choice" if labelled else "report"), shown.trials)
+    if isinstance(design, Task):
+        return design.response(*[] if response is None else [response])
+    trials = shown.trials
+    return named([response or trials._task.default_response(None)], trials._spec, trials._table)
 
 
 def answered(
     model: Updater,
     shown: Shown,
     response: Response,
-    parameters: Any,
+    parameters: Mapping[str, Numbers] | None,
     key: Key,
     by: By = None,
     formula: Formulas = None,
 ) -> Trials:
-    trials, columns = shown.trials, [column_of(part, shown.trials) for part in response._parts]
+    trials, table = shown.trials, shown.trials._table
     study = study_of(model, trials, response, by, formula, unanswered=True)
-    values = checked_values(study, trials, parameters)
-    if shown.payoffs is not None:
-        if any(design.by_trial for design in study.designs.values()):
-            raise checks.InputError(
-                "a bandit cannot be simulated with a formula that changes within a block"
-            )
-        arms = np.asarray(
-            played(study, values, jnp.asarray(shown.payoffs), jax.random.fold_in(key, 1))
+    values, schema = checked_values(study, trials, parameters), table.columns
+    if schema.chooses and (schema.done not in table or {*schema.responses} & {*study.columns}):
+        study, mode = _closed_loop(study, shown)
+    else:
+        mode = replicating(study, trials)
+    drawn = jax.device_get(trial_samples(study, values, mode, key))
+    columns = {name: table.cells(name, x[table.places]) for name, x in drawn.items()}
+    if response.scores_observations:
+        column = study.columns[0]
+        columns[column] = pd.Series(columns[column], table.frame.index).mask(
+            table.frame[column].isna()
         )
-        paid = np.take_along_axis(shown.payoffs, arms[..., None], axis=2)[..., 0]
-        pairs = np.stack([arms, paid], axis=-1, dtype=paid.dtype)
-        study, trials = (
-            dataclasses.replace(study, observations=pairs),
-            trials._with(choice=arms.ravel(), outcome=paid.ravel()),
-        )
-    elif trials._kind == "bandit" and "choice" in columns:
-        raise checks.InputError(
-            "other choices would have had other outcomes, which trials do not hold; "
-            "simulate from bc.tasks.bandit or a Task"
-        )
-    if columns == ["choice"]:
-        return trials
-    drawn = zip(columns, each(response, trial_samples(study, values, key)), strict=True)
-    return trials._with(
-        **{
-            name: as_cells(trials, name, np.asarray(x)[trials._places])
-            for name, x in drawn
-            if name != "choice"
-        }
-    )
+        trials = dataclasses.replace(trials, _evidence=None)
+    return trials._with(**columns)
+
+
+def _closed_loop(study: Study, shown: Shown) -> tuple[Study, Mode]:
+    """Every trial is played, and the task can read its schedule."""
+    trials, table = shown.trials, shown.trials._table
+    if absent := [x for x in table.columns.responses if x not in study.columns]:
+        raise checks.InputError(f"simulating this task needs a {absent[0]} among its responses")
+    if trials._evidence is not None:
+        raise checks.InputError("the trials' own evidence cannot follow from other choices")
+    schedule = {name: table.numbers(table.spelling(name)) for name in table.columns.schedule}
+    for name, values in schedule.items():
+        table.refuse(np.isnan(values), table.spelling(name), "is empty")
+    trial = study.script.trial
+    cells = trial.values | jax.tree.map(jnp.asarray, by_block(table, {**schedule, **shown.hidden}))
+    present = dict.fromkeys(cells, jnp.ones(table.rows.shape, bool))
+    script = study.script._replace(trial=dataclasses.replace(trial, values=cells, present=present))
+    return dataclasses.replace(study, script=script), Interact(task=trials._task)
 
 
 def design_of(
     model: Updater, design: Any, shape: tuple[int, int, int], hazard: Numbers, key: Key
 ) -> Shown:
-    shown = _shown(model, design, shape, hazard, key)
-    return (
-        shown._replace(trials=design._scaled(shown.trials)) if isinstance(design, Task) else shown
-    )
-
-
-def _shown(
-    model: Updater, design: Any, shape: tuple[int, int, int], hazard: Numbers, key: Key
-) -> Shown:
-    own_world, own_hazard = offered(KnowsWorld, checked_model(model))._environment()
-    symbols = isinstance(model, Forecasting) or getattr(design, "name", None) == "symbols"
-    design = design.world if isinstance(design, Task) else own_world if design is None else design
+    world, own_hazard = environment_of(checked_model(model))
+    design = world if design is None else design
     if design is None:
         raise checks.InputError(
             f"{type(model).__name__} has no world; pass one, or trials, as the second argument"
         )
-    if not isinstance(design, World | Bandit):
-        return Shown(as_trials(design, judge_responses=False), False)
+    task = design if isinstance(design, Task) else _task_around(design, model)
+    if task is None or (task.world is None and type(task).draw is Task.draw):
+        return Shown(as_trials(design, judge_responses=False), False, {})
     sizes = tuple(map(checks.count, ("subjects", "blocks", "trials"), shape))
     limits.fits(100 * math.prod(sizes), "this study")
-    keys, hazard = (
-        jax.random.split(key, sizes[0] * sizes[1]),
+    hazard, keys = (
         own_hazard if hazard is None else hazard,
+        jax.random.split(key, math.prod(sizes[:2])),
     )
-    drawn = jax.device_get(jax.vmap(lambda key: design.sample(key, sizes[2], hazard=hazard))(keys))
-    subject, block, trial = np.indices(sizes).reshape(3, -1) + 1
+    order: list[str] = []
+
+    def block(key: Key) -> dict[str, Any]:
+        order.extend(columns := task.draw(key, sizes[2], hazard))
+        return columns
+
+    drawn = jax.device_get(jax.vmap(block)(keys))
+    drawn = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), drawn)
+    evidence = drawn.pop("evidence", None)
+    columns = {x: drawn.pop(x) for x in order if x in drawn and np.ndim(drawn[x]) < 2}
+    subject, number, trial = np.indices(sizes).reshape(3, -1) + 1
     labels = np.array([f"s{i:0{len(str(sizes[0]))}}" for i in range(sizes[0] + 1)])
-    table = pd.DataFrame({"subject": labels[subject], "block": block, "trial": trial})
-    if isinstance(design, Bandit):
-        table = table.assign(choice=table.index % len(design.means), outcome=0.0)
-        return Shown(Trials._of(table, kind="bandit"), True, drawn)
-    states, seen = jax.tree.map(np.ravel, drawn)
-    if isinstance(seen, Evidence):
-        table = table.assign(observation=seen.symbol, state=states, action=seen.action)
-        return Shown(Trials._of(table).with_evidence(seen), True)
-    if isinstance(design, GaussianWorld):
-        table = table.assign(observation=seen, state=np.asarray(design.values)[states])
-        return Shown(Trials._of(table, kind="gaussian"), True)
-    if symbols and len(np.unique(seen)) < design.emission.shape[1]:  # type: ignore[union-attr]
-        raise checks.InputError("a symbol never came up; simulate more trials")
-    return Shown(
-        Trials._of(
-            table.assign(observation=seen, state=states), kind="symbols" if symbols else None
-        ),
-        True,
+    frame = pd.DataFrame({"subject": labels[subject], "block": number, "trial": trial, **columns})
+    trials = task.adopt(Trials._of(frame, task=task))
+    task.check_drawn(trials._table)
+    return Shown(trials if evidence is None else trials.with_evidence(evidence), True, drawn)
+
+
+def _task_around(world: Any, model: Updater) -> Task | None:
+    found = (TASKS.load(name).around(world, model) for name in TASKS)
+    return next(
+        filter(None, found), Task.around(world, model) if isinstance(world, World) else None
     )

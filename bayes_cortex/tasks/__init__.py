@@ -1,4 +1,4 @@
-"""Worlds and data generators."""
+"""Tasks, with a file for each; and worlds and data generators."""
 
 import lazy_loader as _lazy
 

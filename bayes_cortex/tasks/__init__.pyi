@@ -1,7 +1,8 @@
+from ._bandit import BanditTask as BanditTask
 from ._bandit import bandit as bandit
-from ._binary import coin as coin
-from ._binary import urn as urn
-from ._binary import urn_evidence as urn_evidence
+from ._coin import CoinTask as CoinTask
+from ._coin import coin as coin
+from ._gaussian import GaussianTask as GaussianTask
 from ._gaussian import gaussian as gaussian
 from ._hierarchical import hierarchical_world as hierarchical_world
 from ._high_order import high_order as high_order
@@ -10,4 +11,8 @@ from ._objects import touches as touches
 from ._pictures import distorted_pictures as distorted_pictures
 from ._pictures import pictures as pictures
 from ._posner import posner as posner
+from ._symbols import SymbolsTask as SymbolsTask
 from ._symbols import symbols as symbols
+from ._urn import UrnTask as UrnTask
+from ._urn import urn as urn
+from ._urn import urn_evidence as urn_evidence

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import bayes_cortex as bc
-from bayes_cortex.fitting._priors import space_of
-from bayes_cortex.fitting._problem import Problem
+from bayes_cortex.fitting._free import space_of
+from bayes_cortex.inference._density import LogDensity
 from bayes_cortex.study._lay_out import study_of
 from benchmarks.measure import Figures, peak_gb, race
 
@@ -30,10 +30,10 @@ def _work(subjects: int, seed: int) -> tuple[bc.Overreaction, bc.Trials, np.ndar
 
 
 def _ours(model: bc.Overreaction, trials: bc.Trials, points: np.ndarray) -> Callable[[], Any]:
-    study = study_of(model, trials, "report")
-    space, _ = space_of(study, None, ())
-    problem = Problem(study, space, None, jnp.ones(len(study.subject)), "none", len(points))
-    return lambda: problem.misfit(points)
+    study = study_of(model, trials, bc.GaussianReport())
+    space, _ = space_of(study, None, (), None)
+    target = LogDensity(study, space, None, points, jnp.ones(len(study.subject)), "none")
+    return lambda: target.neg_log_likelihood(points)
 
 
 def _plain(model: bc.Overreaction, trials: bc.Trials, points: np.ndarray) -> Callable[[], Any]:

@@ -17,7 +17,7 @@ from numpyro.infer import MCMC, NUTS
 from scipy.special import expit
 
 import bayes_cortex as bc
-from bayes_cortex.fitting._arviz import convergence
+from bayes_cortex.inference._arviz import convergence
 from benchmarks.measure import Figures, Timing, timed, workers
 
 SUBJECTS, BLOCKS, TRIALS, CHAINS, WARMUP, DRAWS = 32, 4, 75, 4, 300, 500

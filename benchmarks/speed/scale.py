@@ -55,7 +55,7 @@ def families(seed: int) -> dict[str, tuple[bc.Updater, int, Any]]:
 
 def _cost(model: bc.Updater, observations: Any) -> tuple[float, float]:
     shape = jax.tree.leaves(observations)[0].shape[:2]
-    batch, prepared = Batch(model, {}), model._prepare(observations, Steps(shape))
+    batch, prepared = Batch(model, {}), model.prepare(observations, Steps(shape))
     states = jax.jit(Batch.init)(batch, jax.random.split(jax.random.key(0), shape[0]))
     offer = jax.jit(Batch.shortcut)(batch, states, prepared)
     states, now = (
@@ -77,7 +77,7 @@ def _stream(seed: int) -> None:
     assert sum(map(len, bc.stream(model, chunks, keep="belief.mean"))) == STREAM
 
 
-def _prepare(count: int) -> None:
+def prepare(count: int) -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
     jax.config.update("jax_num_cpu_devices", count)
@@ -95,8 +95,8 @@ def _two_devices(seed: int) -> float:
     """Each CPU device gets a core. The two processes take turns."""
     context = multiprocessing.get_context("spawn")
     with (
-        ProcessPoolExecutor(1, context, _prepare, (1,)) as one,
-        ProcessPoolExecutor(1, context, _prepare, (2,)) as two,
+        ProcessPoolExecutor(1, context, prepare, (1,)) as one,
+        ProcessPoolExecutor(1, context, prepare, (2,)) as two,
     ):
         times = [
             [pool.submit(_on_devices, n, seed).result() for n, pool in ((1, one), (2, two))]

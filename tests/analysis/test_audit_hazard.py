@@ -82,11 +82,11 @@ def test_an_urn_is_fixed_even_if_its_beads_suggest_otherwise():
 
 
 def test_observations_that_leave_the_weights_open_are_refused():
-    with pytest.raises(bc.InputError, match=r"any hazard from .* --hazard"):
+    with pytest.raises(bc.InputError, match=r"any hazard from .* `hazard=`"):
         bc.audit(coin(study(6, hazard=0.7, shared=True, slider=0.1)))
     with pytest.raises(bc.InputError, match="without a reference"):
         bc.audit(study(6))
-    with pytest.raises(bc.InputError, match="give --noise, --high from your design"):
+    with pytest.raises(bc.InputError, match="give `noise=`, `high=` from your design"):
         bc.audit(bc.Task("gaussian", study(6).assign(observation=lambda x: x.response), low=0))
 
 

@@ -11,8 +11,7 @@ import pytest
 import bayes_cortex as bc
 from bayes_cortex.analysis._measure import DENSITY, PROBABILITY, measures
 from bayes_cortex.analysis._verdict import Verdict, judged
-from bayes_cortex.study._lay_out import study_of
-from bayes_cortex.study._trials import scored
+from bayes_cortex.study._lay_out import study_of, trials_and_response
 from tests.mine import Delta, StudentReport
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_cortex.FitWarning")
@@ -72,11 +71,10 @@ def test_a_wide_lead_wins_and_a_steady_hair_does_not(fits):
 
 @pytest.mark.parametrize("failed", ["0.3", "0.1"])
 def test_failed_sampling_names_no_winner_anywhere(fits, failed):
-    draws = fits[failed]._draws
-    weighing = draws.weighing._replace(rows=draws.weighing.rows * [1e-3, 1, 1])
-    fits = fits | {
-        failed: dataclasses.replace(fits[failed], _draws=draws._replace(weighing=weighing))
-    }
+    found = fits[failed]._posterior
+    rows = found.diagnostics["rows"] * [1e-3, 1, 1]
+    found = dataclasses.replace(found, diagnostics=found.diagnostics | {"rows": rows})
+    fits = fits | {failed: dataclasses.replace(fits[failed], _posterior=found)}
     table, selection = bc.compare(fits), bc.select_models(fits)
     assert "winner" not in set(table["verdict"])
     assert table.loc[failed, "verdict"] == "unreliable"
@@ -89,9 +87,9 @@ def test_failed_sampling_names_no_winner_anywhere(fits, failed):
 
 def relaid(fit, model, trials, response):
     """The measure depends on the study alone, so it needs no new fit."""
-    study = study_of(model, *scored(trials, response))
-    problem = dataclasses.replace(fit._problem, study=study)
-    return dataclasses.replace(fit, trials=scored(trials, response)[0], _problem=problem)
+    trials, response = trials_and_response(trials, response)
+    target = dataclasses.replace(fit._target, likelihood=study_of(model, trials, response))
+    return dataclasses.replace(fit, trials=trials, _target=target)
 
 
 @pytest.fixture(scope="module")
@@ -130,13 +128,18 @@ def test_a_surprise_is_known_for_a_density_whatever_the_belief(fit):
 
 
 class Rounded(StudentReport):
-    def sample(self, key, readings):
-        return super().sample(key, readings).round(1)
+    def changed(self, drawn):
+        return drawn.round(1)
+
+    def distribution(self, *given):
+        found = super().distribution(*given)
+        found.sample = lambda key, draw=found.sample: self.changed(draw(key))
+        return found
 
 
-class Clipped(StudentReport):
-    def sample(self, key, readings):
-        return super().sample(key, readings).clip(0.3, 1)
+class Clipped(Rounded):
+    def changed(self, drawn):
+        return drawn.clip(0.3, 1)
 
 
 @pytest.mark.parametrize(

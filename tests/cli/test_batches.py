@@ -12,7 +12,7 @@ import pytest
 
 import bayes_cortex as bc
 from bayes_cortex.cli import _jobs
-from bayes_cortex.tables import _parts
+from bayes_cortex.data import _parts
 from tests.cli.test_commands import command as command
 
 SYMBOLS = np.random.default_rng(0).integers(2, size=(3, 50))
@@ -21,7 +21,7 @@ KILLED = """
 import os, signal
 from bayes_cortex.cli import _jobs
 from bayes_cortex.cli import main
-from bayes_cortex.tables import _parts
+from bayes_cortex.data import _parts
 _jobs._STEPS, whole, parts = 25, _parts.as_csv, []
 def as_csv(*arguments, **options):
     parts.append(whole(*arguments, **options))
@@ -131,7 +131,7 @@ def test_a_checkpoint_does_not_adopt_other_rows(tmp_path):
 
 
 def test_a_saved_model_runs_over_a_stream_in_parts(command, monkeypatch):
-    monkeypatch.setattr("bayes_cortex.tables._series.CHUNK", 25)
+    monkeypatch.setattr("bayes_cortex.data._series.CHUNK", 25)
     bc.save("model", model := bc.DeltaRule(0.1))
     pd.DataFrame({"value": SYMBOLS[0]}).to_csv("in.csv", index=False)
     assert command("run in.csv --load model --out out.csv")[0] == 0

@@ -12,7 +12,7 @@ import pytest
 import bayes_cortex as bc
 from bayes_cortex.cli import _jobs
 from bayes_cortex.cli._outputs import Results, claimed
-from bayes_cortex.tables import _parts
+from bayes_cortex.data import _parts
 from tests.cli.test_commands import command as command
 
 QUICK = "--method mle --starts 1 --pooling complete --folds 2 --out results"

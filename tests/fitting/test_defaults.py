@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import bayes_cortex as bc
-from bayes_cortex.fitting import _arviz
+from bayes_cortex.inference import _arviz
 from bayes_cortex.models._list import MODELS
 from tests.mine import StudentReport
 
@@ -166,7 +166,7 @@ def test_every_model_starts_each_arm_in_the_middle_of_the_outcomes(model, arms):
 
 def test_a_start_that_one_outcome_would_decide_must_be_given():
     table = pd.DataFrame({"choice": np.arange(200) % 3, "outcome": [0, 10] * 99 + [10, 100]})
-    with pytest.raises(bc.InputError, match=r"middle of their range, 50.*pass --start"):
+    with pytest.raises(bc.InputError, match=r"middle of their range, 50.*pass `start="):
         bc.Task("bandit", table)
     for name in ("delta", "kalman", "bayes", "hgf", "filter"):
         learner = bc.Task("bandit", table, start=4).model(name)
@@ -178,7 +178,7 @@ def test_a_subject_who_can_be_fitted_without_error_is_refused(said):
     table = reports(8, [0.2, 0.3, 0.4])
     lazy = 0.5 if said == "a constant" else table["observation"]
     task = numbers(table.assign(response=table["response"].mask(table["subject"] == "s1", lazy)))
-    with pytest.raises(bc.InputError, match=r"subject s1 (never|only ever).*subject!=s1"):
+    with pytest.raises(bc.InputError, match=r"subject s1 (never|only ever).*'subject!': 's1'"):
         bc.fit(task.model("delta"), task)
 
 
@@ -193,7 +193,7 @@ def test_a_default_grid_that_is_too_coarse_is_refused_to_the_models_that_need_it
     flags = {"noise": 0.1, "low": 0, "high": 500}
     assert bc.Task("gaussian", **flags).model("kalman").noise == np.float32(0.1)
     assert bc.Task("gaussian", points=5000, **flags).model("bayes").world.states == 5000
-    with pytest.raises(bc.InputError, match="too coarse for the noise; pass --points 5000"):
+    with pytest.raises(bc.InputError, match="too coarse for the noise; pass `points=5000"):
         bc.Task("gaussian", **flags).model("bayes")
 
 
@@ -219,9 +219,11 @@ def test_a_search_finds_the_best_of_several_modes():
 @pytest.mark.parametrize("method", ["mle", "search"])
 def test_an_infinite_likelihood_is_not_taken_for_the_best(method):
     class Overflowing(bc.GaussianReport):
-        def log_prob(self, readings, responses, answered):
-            logs = super().log_prob(readings, responses, answered)
-            return jnp.where(self.sigma > 0.3, jnp.inf, logs)
+        def distribution(self, *given):
+            found = super().distribution(*given)
+            plain = found.log_prob
+            found.log_prob = lambda x: jnp.where(self.sigma > 0.3, jnp.inf, plain(x))
+            return found
 
     task = numbers(reports(5, [0.3]))
     fit = bc.fit(task.model("delta"), task, response=Overflowing(0.1), method=method)
@@ -238,13 +240,13 @@ def test_no_choice_has_a_probability_above_one(beta):
 @pytest.mark.parametrize("df", [0.7, 39.0, 41.0, 1e4, 3e6, 1e20])
 def test_students_density_is_accurate_for_any_degrees_of_freedom(df):
     errors = jnp.linspace(-4, 4, 9)
-    found = bc.GaussianReport(1.0, df=df).log_prob(0 * errors, errors, jnp.ones(9, bool))
+    found = bc.GaussianReport(1.0, df=df).distribution(0.0, None, None).log_prob(errors)
     np.testing.assert_allclose(found, stats.t.logpdf(np.asarray(errors, float), df), atol=2e-5)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_rounding_far_out_on_a_plateau_does_not_centre_a_prior(seed):
-    """JAX's density for a million degrees of freedom errs by whole nats."""
+    """NumPyro's density for a million degrees of freedom errs by whole nats."""
     task = numbers(reports(seed, [0.3], steps=200))
     fit = bc.fit(task.model("delta"), task, response=StudentReport(), method="map")
     assert 3 < np.exp(fit.priors["df"].loc) < 300

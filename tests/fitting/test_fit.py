@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import bayes_cortex as bc
-from bayes_cortex.fitting import _arviz
+from bayes_cortex.inference import _arviz
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_cortex.FitWarning")
 

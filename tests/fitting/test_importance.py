@@ -8,11 +8,11 @@ import pytest
 from scipy import special, stats
 
 import bayes_cortex as bc
-from bayes_cortex.fitting import _arviz
-from bayes_cortex.fitting.importance._clouds import Cloud
-from bayes_cortex.fitting.importance._pooled import Normals, Subject
-from bayes_cortex.fitting.importance._proposals import Normal, Student
-from bayes_cortex.fitting.importance._weights import pareto_k
+from bayes_cortex.inference import _arviz
+from bayes_cortex.inference.importance._pooled import Normals, Subject
+from bayes_cortex.inference.importance._proposals import Normal, Student
+from bayes_cortex.inference.importance._samples import WeightedSample
+from bayes_cortex.inference.importance._weights import pareto_k
 from tests.fitting.test_fit import GRID, MODEL, REPORT, SIGMA, squares
 from tests.fitting.test_fit import trials as trials
 
@@ -93,7 +93,7 @@ def test_held_out_blocks_equal_quadrature_even_where_one_needs_a_refit(trials, p
         for x in range(-1, 12)
     ]
     whole, *without = (exact(x, pooling)[0] for x in each)
-    assert pooling == "complete" or fit._weighing.blocks[0, 2] > 0.7
+    assert pooling == "complete" or fit._posterior.diagnostics["blocks"][0, 2] > 0.7
     scores = bc.compare({"a": fit}, by="subject")["a"]
     np.testing.assert_allclose(
         scores, (whole - np.array(without)).reshape(4, 3).sum(axis=1), atol=0.6, rtol=0.02
@@ -113,7 +113,7 @@ def test_it_is_a_fit_like_any_other(trials, tmp_path):
     pd.testing.assert_frame_equal(
         bc.load(tmp_path / "fit").log_evidence.subjects, fit.log_evidence.subjects
     )
-    with pytest.raises(bc.InputError, match="the evidence needs method='importance'"):
+    with pytest.raises(bc.InputError, match="the evidence needs `method='importance'"):
         _ = bc.fit(MODEL, trials, response=REPORT, fixed="sigma", method="map").log_evidence
 
 
@@ -238,7 +238,7 @@ def test_a_hard_columns_threshold_and_share_are_pooled():
 def test_a_narrow_group_cannot_gain_from_lone_points_in_a_subjects_heavy_tail():
     proposal, prior = Student.of(np.zeros(2), np.eye(2)), Normal(np.zeros(2), np.full(2, 1.5))
     points = proposal.draw(1024, np.random.default_rng(0))
-    cloud = Cloud(2, prior)
+    cloud = WeightedSample(2, prior)
     values = stats.t.logpdf(points / 0.3, 5).sum(axis=1)
     cloud.add([(proposal, len(points))], points, values, values[:, None])
     # The groups are narrow in the first parameter and wide in the second, so they meet few points.

@@ -104,7 +104,7 @@ def test_a_long_block_runs_apart_from_short_ones():
     seen = [random.integers(2, size=n) for n in lengths]
     study = bc.Trials.from_sequences(seen, [random.random(n) for n in lengths])
     fit = bc.fit(MODEL, study, response=REPORT, method="mle", starts=1)
-    assert fit._problem.study.lengths == (7, 500)
+    assert fit._study.lengths == (7, 500)
     means = bc.run_batch(fit.model, seen)
     expected = np.asarray(means.belief.mean)[np.asarray(means.mask)]
     table = fit.to_frame()

@@ -9,9 +9,9 @@ import pytest
 from scipy import special, stats
 
 import bayes_cortex as bc
-from bayes_cortex.fitting._modes import find_mode
-from bayes_cortex.fitting._population import population_of
-from bayes_cortex.fitting._space import Space
+from bayes_cortex.inference._modes import find_mode
+from bayes_cortex.inference._population import population_of
+from bayes_cortex.inference._space import Space
 from tests.fitting.test_fit import GRID, MODEL, REPORT, SIGMA, group_posterior, squares
 from tests.fitting.test_fit import trials as trials
 
@@ -124,7 +124,7 @@ def test_devices_share_the_blocks_or_the_chains(trials, chains):
         pooling="complete",
     )
     alone = bc.fit(MODEL, some, response=REPORT, fixed="sigma", method="map")
-    np.testing.assert_allclose(fit._mode.points, alone._mode.points, atol=0.01)
+    np.testing.assert_allclose(fit._posterior.mode.points, alone._posterior.mode.points, atol=0.01)
     row, expected = fit.summary().loc["rate"], alone.summary().loc["rate"]
     assert row["estimate"] == pytest.approx(expected["estimate"], abs=0.3 * expected["sd"])
     assert len(np.unique(fit.draws["rate"][:, -1])) == chains
@@ -266,7 +266,7 @@ def test_pooling_survives_a_subject_whose_likelihood_is_far_from_normal():
     space = Space.of({"x": (dist.Normal(), dist.constraints.real, ())})
     population = population_of(space, 6, None, np.ones(1))
     problem = SimpleNamespace(
-        pooling="partial", rows=6, misfit=misfit, penalty=prior, population=population
+        pooling="partial", rows=6, neg_log_likelihood=misfit, penalty=prior, population=population
     )
     mode = find_mode(problem, "mle", np.zeros((1, 6, 1)))
     assert mode.converged.all()

@@ -6,8 +6,7 @@ import pandas as pd
 import pytest
 
 import bayes_cortex as bc
-from bayes_cortex.analysis._forecast import outcomes_like, total_probability
-from bayes_cortex.core._protocols import Forecasts, offered
+from bayes_cortex.study._forecast import outcomes_like, total_probability
 from tests.catalogue import CASES, RULE
 
 H, S, Touches = bc.hierarchy, bc.sequence, bc.column.Touches
@@ -42,7 +41,7 @@ def totals(model, observations, listed):
 @pytest.mark.parametrize("name", [name for name in CASES if name not in SCORES_ONLY])
 def test_the_forecast_sums_to_one(name):
     model, observations = CASES[name].build(0.3), CASES[name].observe(np.random.default_rng(0), 6)
-    assert offered(Forecasts, model)._no_forecast is None
+    assert model.traits.no_forecast is None
     found = totals(model, observations, outcomes(name, model, observations))
     np.testing.assert_allclose(found, 1, atol=2e-3)
 

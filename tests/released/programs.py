@@ -19,7 +19,6 @@ import pandas as pd
 
 import bayes_cortex as bc
 from bayes_cortex.cli import main
-from bayes_cortex.core._contract import LargeUpdater
 
 FLIPS = [1, 1, 0, 1, 0, 0]
 COIN = bc.tasks.coin(0.1, 0.9, 5)
@@ -53,17 +52,17 @@ class Counter(bc.Updater):
         counts = (1 + (1 - self.leak) * (counts - 1)).at[symbol].add(1)
         return counts, bc.Output(bc.Categorical(counts / counts.sum(), values=[0, 1]), surprise)
 
-    def _prepare(self, observations, steps):
-        return super()._prepare((observations > 0).astype(np.int32), steps)
+    def prepare(self, observations, steps):
+        return super().prepare((observations > 0).astype(np.int32), steps)
 
 
-class Tally(LargeUpdater):
+class Tally(bc.InPlace):
     """A model that masks its own steps."""
 
     def init(self, key):
         return jnp.ones(2)
 
-    def _advance(self, counts, symbol, real, observed):
+    def advance(self, counts, symbol, real, observed):
         idle = ~real | ~observed
         surprise = jnp.where(idle, 0, -jnp.log(counts[symbol] / counts.sum()))
         counts = counts.at[symbol].add(jnp.where(idle, 0, 1))

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import bayes_cortex as bc
-from bayes_cortex.study._origin import short_name
+from bayes_cortex.data._origin import short_name
 from tests import mine
 from tests.cli.test_commands import command as command
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import bayes_cortex as bc
-from bayes_cortex.study import _readings
+from bayes_cortex.agent import _gradient
 
 COIN = bc.tasks.coin(points=5)
 MODEL = bc.Overreaction(COIN, 0.2)
@@ -64,11 +64,13 @@ def test_choices_over_the_mean_and_over_states():
         {"gamma": [0.1, 0.3, 0.5], "sigma": [0.1, 0.2, 0.3]},
         {"gamma": [0.0, 0.3, 0.5]},  # Zero rules the scaled arithmetic out.
         {"gamma": [0.1, 0.3, 0.5], "hazard": 0.1},
+        {"gamma": [0.1, 0.3, 0.5], "hazard": 0.1, "sigma": 0.2, "rho": [0.5, -0.2, 0.0]},
+        {"sigma": 0.2, "rho": 0.4},
         {"world.values": np.linspace(0, 1, 15).reshape(3, 5), "gamma": 0.2, "hazard": 0.1},
     ],
 )
 def test_the_fast_gradient_equals_finite_differences(frame, values, float64, monkeypatch):
-    monkeypatch.setattr(_readings, "_TILE_NUMBERS", 25)
+    monkeypatch.setattr(_gradient, "_TILE_NUMBERS", 25)
     model = bc.Overreaction(bc.tasks.coin(points=5), 0.2)
     values = {name: jnp.asarray(value) for name, value in values.items()}
     random = np.random.default_rng(0)

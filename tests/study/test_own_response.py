@@ -26,10 +26,10 @@ def test_it_is_simulated_fitted_pooled_checked_compared_and_saved(tmp_path):
 
 
 def test_a_density_of_the_wrong_shape_is_refused():
-    class Summed(StudentReport):
-        def log_prob(self, *data):
-            return super().log_prob(*data).sum()
+    class Wide(StudentReport):
+        def distribution(self, *given):
+            return super().distribution(*given).expand([2])
 
     trials = bc.Trials.from_sequences([[1, 0]], [[0.6, 0.4]])
-    with pytest.raises(bc.InputError, match=r"Summed.log_prob has shape \(\)"):
-        bc.fit(bc.DeltaRule(0.3), trials, response=Summed(), method="map")
+    with pytest.raises(bc.InputError, match=r"Wide.distribution must give .* one number"):
+        bc.fit(bc.DeltaRule(0.3), trials, response=Wide(), method="map")

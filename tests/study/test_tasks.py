@@ -33,7 +33,7 @@ def table(kind, unit=1.0, names="abc"):
 def test_a_likelihood_is_free_of_units_and_labels(kind, name):
     tasks = [bc.Task(kind, table(kind, *how)) for how in ((), (1e4, "xyz"), (1e-4, "123"))]
     if name in UNSUITED.get(kind, ()):
-        with pytest.raises(bc.InputError, match=f"--model {name} does not suit --task {kind}: "):
+        with pytest.raises(bc.InputError, match=f"the model {name} does not suit .*: "):
             tasks[0].model(name)
         return
     terms = [bc.log_likelihood(x.model(name), x.trials, response=x.response()) for x in tasks]
@@ -145,7 +145,7 @@ def test_regressors_are_each_subjects_own():
             "row 5, column 'observation'.*outside",
         ),
         ("gaussian", {"sd": -1.0}, {"noise": "sd"}, "row 0, column 'sd'"),
-        ("gaussian", {}, {"prior": 1}, "--prior belongs to --task bandit"),
+        ("gaussian", {}, {"prior": 1}, "prior=` belongs to the task bandit"),
         ("bandit", {"choice": "a"}, {}, "column 'choice': it has 1 labels"),
     ],
 )
@@ -164,7 +164,7 @@ def test_the_filter_learns_from_its_first_number_and_waits_in_a_gap():
 
 def test_a_grid_is_as_fine_as_the_noise():
     assert bc.Task("gaussian", noise=2, low=0, high=800).settings["points"] == 400
-    with pytest.warns(bc.ReadWarning, match="--points 400"):
+    with pytest.warns(bc.ReadWarning, match="points=400"):
         bc.Task("gaussian", noise=2, low=0, high=800, points=100)
 
 
@@ -223,7 +223,7 @@ def test_a_model_that_explains_nothing_is_fitted_at_chance():
 def test_figures_of_three_arms_show_the_choices_alone():
     task = bc.Task("bandit", table("bandit").assign(rt=np.linspace(400, 600, 20)))
     fit = bc.fit(task.model("delta"), task, response="choice+rt", starts=1, method="map")
-    alone = bc.log_likelihood(fit.model, task, response=fit.response._parts[0])
+    alone = bc.log_likelihood(fit.model, task, response=fit.response.parts[0])
     line = bc.plot.responses(fit).lines[-1]
     np.testing.assert_allclose(line.get_ydata(), np.exp(alone[:12]), 1e-4)
     assert line.get_label() == "RescorlaWagner"
@@ -253,7 +253,7 @@ def test_the_doubt_about_an_arm_shrinks_as_it_is_pulled():
 def test_a_rate_for_losses_is_any_number_and_needs_numbers():
     for value in (0, 1, np.float32(0.5)):
         assert bc.Task("bandit", size=2).model("delta", loss_rate=value).loss_rate == value
-    with pytest.raises(bc.InputError, match="--loss-rate and --pearce-hall need"):
+    with pytest.raises(bc.InputError, match="`loss_rate=` and `pearce_hall=` need"):
         bc.Task("coin").model("delta", loss_rate=True)
 
 

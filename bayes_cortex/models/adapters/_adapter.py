@@ -6,15 +6,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from bayes_cortex.core._abilities import Checks, EstimatesNumber, environment_of
 from bayes_cortex.core._beliefs import Categorical, Gaussian
-from bayes_cortex.core._contract import Output, Updater
-from bayes_cortex.core._protocols import Checks, Forecasts, KnowsWorld, offered
+from bayes_cortex.core._contract import Output, Traits, Updater
 from bayes_cortex.core._steps import Steps
-from bayes_cortex.core._types import Key, Tree, Vector
+from bayes_cortex.core._types import Key, Scalar, Tree, Vector
 from bayes_cortex.core._weights import matmul
 
 
-class Adapter(Updater):
+class Adapter(Checks, EstimatesNumber):
     """The inner model's parameters keep their own names, and are attributes of the adapter too."""
 
     _wrapped: Updater
@@ -28,20 +28,24 @@ class Adapter(Updater):
         return self._wrapped.init(key)
 
     @property
-    def _float64(self) -> bool:
-        return getattr(self._wrapped, "_float64", False)
+    def traits(self) -> Traits:
+        return self._wrapped.traits._replace(reads_evidence=False)
 
-    @property
-    def _no_forecast(self) -> str | None:
-        return offered(Forecasts, self._wrapped)._no_forecast
+    def check_length(self, state: Tree, steps: Steps) -> None:
+        if isinstance(self._wrapped, Checks):
+            self._wrapped.check_length(None, steps)
 
-    def _check_length(self, state: Tree, steps: Steps) -> None:
-        offered(Checks, self._wrapped)._check_length(None, steps)
+    def share_of_doubt(self, state: Tree) -> Scalar | float:
+        return share_of_doubt(self._wrapped, state)
+
+
+class PortableOutput(Output):
+    """Its own fields have no unit, so an adapter keeps them."""
 
 
 def passed_on(inner: Output, belief: Categorical | Gaussian, surprise: Array) -> Output:
-    """An adapter's output. It keeps the inner one's other fields, if that is `_portable`."""
-    if not getattr(inner, "_portable", False):
+    """An adapter's output."""
+    if not isinstance(inner, PortableOutput):
         return Output(belief, surprise)
     output: Output = eqx.tree_at(lambda x: (x.belief, x.surprise), inner, (belief, surprise))
     return output
@@ -49,9 +53,9 @@ def passed_on(inner: Output, belief: Categorical | Gaussian, surprise: Array) ->
 
 def state_values(model: Updater) -> Vector | None:
     """The number that each state of a model's belief stands for, if it is known."""
-    if (values := getattr(model, "_values", None)) is not None:
+    if isinstance(model, EstimatesNumber) and (values := model.state_values()) is not None:
         return jnp.asarray(values)
-    world = offered(KnowsWorld, model)._environment()[0]
+    world = environment_of(model)[0]
     return None if world is None else world.values
 
 
@@ -69,15 +73,8 @@ def moments(model: Updater, belief: Categorical | Gaussian) -> tuple[Array, Arra
     )
 
 
-def share_of_doubt(model: Updater, state: Tree) -> Array | float:
-    """The share of a belief's variance that is doubt about the mean, and not the outcome's noise.
-
-    It is 1, unless the belief is a forecast and the model can tell the two apart.
-    """
-    if isinstance(model, Adapter):
-        return share_of_doubt(model._wrapped, state)
-    share: Array | float = model._doubt(state) if hasattr(model, "_doubt") else 1.0
-    return share
+def share_of_doubt(model: Updater, state: Tree) -> Scalar | float:
+    return model.share_of_doubt(state) if isinstance(model, EstimatesNumber) else 1.0
 
 
 def name_of(model: Updater) -> str:

@@ -22,7 +22,7 @@ from bayes_cortex.models.updating._evidence import Evidence
 class _OfArms(Adapter):
     arms: int = eqx.field(static=True)
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Float[Array, "*steps 2"]:
+    def prepare(self, observations: Tree, steps: Steps) -> Float[Array, "*steps 2"]:
         pairs = checks.numeric("observations", observations)
         checks.require_shape(
             "observations", pairs, (*steps.shape, 2), "an arm and an outcome a step"

@@ -1,5 +1,6 @@
 """An updater over a world, as a forecaster of symbols."""
 
+from bayes_cortex.core._abilities import FastForm, KnowsWorld
 from bayes_cortex.core._beliefs import Categorical
 from bayes_cortex.core._contract import Output
 from bayes_cortex.core._steps import Steps
@@ -8,7 +9,7 @@ from bayes_cortex.models.adapters._adapter import Adapter
 from bayes_cortex.models.updating._filter import FilterState, WorldFilter
 
 
-class Forecasting(Adapter):
+class Forecasting(Adapter, FastForm, KnowsWorld):
     """Its belief is over the next symbol, where the inner model's is over the world's states."""
 
     _wrapped: WorldFilter
@@ -24,14 +25,14 @@ class Forecasting(Adapter):
     def peek(self, state: FilterState) -> Categorical:
         return self._wrapped._forecast(state)
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Tree:
-        return self._wrapped._prepare(observations, steps)
+    def prepare(self, observations: Tree, steps: Steps) -> Tree:
+        return self._wrapped.prepare(observations, steps)
 
-    def _environment(self) -> tuple[Tree, Tree]:
-        return self._wrapped._environment()
+    def environment(self) -> tuple[Tree, Tree]:
+        return self._wrapped.environment()
 
-    def _shortcut(self, state: FilterState, observations: Tree) -> tuple[FilterState, Flag] | None:
-        return self._wrapped._shortcut(state, observations)
+    def shortcut(self, state: FilterState, observations: Tree) -> tuple[FilterState, Flag] | None:
+        return self._wrapped.shortcut(state, observations)
 
-    def _restore(self, state: FilterState) -> FilterState:
-        return self._wrapped._restore(state)
+    def restore(self, state: FilterState) -> FilterState:
+        return self._wrapped.restore(state)

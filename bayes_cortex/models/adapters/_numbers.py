@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from bayes_cortex.core._beliefs import Categorical, Gaussian, categorical
-from bayes_cortex.core._contract import Output
+from bayes_cortex.core._contract import Output, Traits
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Scalar, Tree, Vector
 from bayes_cortex.models.adapters._adapter import Adapter, passed_on
@@ -14,7 +14,7 @@ class _OfNumbers(Adapter):
     _low: Scalar
     _unit: Scalar
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Tree:
+    def prepare(self, observations: Tree, steps: Steps) -> Tree:
         return checked_numbers(observations, steps).value
 
 
@@ -25,8 +25,7 @@ class Binned(_OfNumbers):
     exponential tail, so that every number has a density.
     """
 
-    @property
-    def _values(self) -> Vector:
+    def state_values(self) -> Vector:
         return self._low + self._unit * jnp.arange(self.symbols, dtype=self._unit.dtype)
 
     def step(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
@@ -44,19 +43,19 @@ class Binned(_OfNumbers):
     def peek(self, state: Tree) -> Categorical:
         belief = self._wrapped.peek(state)
         assert isinstance(belief, Categorical)
-        return categorical(belief._held, self._values)
+        return categorical(belief._held, self.state_values())
 
 
 class Rescaled(_OfNumbers):
     """A learner that sees (observation - low) / unit, so that its parameters have no unit."""
 
     @property
-    def _reads_evidence(self) -> bool:
-        return getattr(self._wrapped, "_reads_evidence", False)
+    def traits(self) -> Traits:
+        return self._wrapped.traits
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Tree:
+    def prepare(self, observations: Tree, steps: Steps) -> Tree:
         numbers = checked_numbers(observations, steps)
-        return numbers if self._reads_evidence else numbers.value
+        return numbers if self.traits.reads_evidence else numbers.value
 
     def step(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
         if isinstance(observation, Measurement):

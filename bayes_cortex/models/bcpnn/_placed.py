@@ -235,7 +235,7 @@ class PlacedColumn(Updater):
             self.peek(state), surprise, objects, state.active, only(state.active), bursting
         )
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Touches:
+    def prepare(self, observations: Tree, steps: Steps) -> Touches:
         touches = checked_touches(
             self.objects, observations, steps, self.columns, self.sizes.minicolumns
         )

@@ -14,7 +14,7 @@ from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Key, Numbers, Scalar, Tree
 from bayes_cortex.core._weights import matmul
-from bayes_cortex.models.adapters._brief import Brief
+from bayes_cortex.models.adapters._spec import TaskSpec
 from bayes_cortex.models.bcpnn._networks import normalized
 from bayes_cortex.models.bcpnn._rules import Incremental, Traces
 from bayes_cortex.models.updating._evidence import as_evidence, only_symbols
@@ -113,11 +113,11 @@ class BCPNN(Updater):
     def peek(self, state: StreamState) -> Categorical:
         return Categorical(log_probs=state.logs, values=jnp.arange(self.symbols))
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Int[Array, "*steps"]:
+    def prepare(self, observations: Tree, steps: Steps) -> Int[Array, "*steps"]:
         return only_symbols("BCPNN", observations, steps, self.symbols)
 
 
-def for_task(brief: Brief) -> Updater:
+def for_task(spec: TaskSpec) -> Updater:
     """A number says little about the next one's bin, so by default only its bias is learned."""
-    order = int(not brief.has_numbers) if brief.order is None else brief.order
-    return brief.over_symbols(lambda symbols: BCPNN(symbols=symbols, order=order))
+    order = int(not spec.has_numbers) if spec.order is None else spec.order
+    return spec.over_symbols(lambda symbols: BCPNN(symbols=symbols, order=order))

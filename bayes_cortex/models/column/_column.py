@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Categorical
-from bayes_cortex.core._contract import Output, Updater
+from bayes_cortex.core._contract import Output, Traits, Updater
 from bayes_cortex.core._parameters import parameter, require_support
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Key, Numbers, Scalar, Seed, Tree
@@ -270,14 +270,12 @@ class Column(Updater):
         )
 
     @property
-    def _no_forecast(self) -> str | None:
-        return (
-            None
-            if self.columns == 1
-            else "with several columns, it leaves out the sensors that touch nothing"
-        )
+    def traits(self) -> Traits:
+        if self.columns == 1:
+            return Traits()
+        return Traits(no_forecast="with several columns, it leaves out sensors that touch nothing")
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Touches:
+    def prepare(self, observations: Tree, steps: Steps) -> Touches:
         return checked_touches(
             self.objects, observations, steps, self.columns, self.sizes.minicolumns
         )

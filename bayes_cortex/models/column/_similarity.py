@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Categorical
-from bayes_cortex.core._contract import Updater
+from bayes_cortex.core._contract import Traits, Updater
 from bayes_cortex.core._labelled import Labels
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Key, Numbers, Seed, Tree
@@ -177,11 +177,11 @@ class Similarity(Updater):
         return self.column.peek(state.column)
 
     @property
-    def _no_forecast(self) -> str | None:
-        return self.column._no_forecast
+    def traits(self) -> Traits:
+        return self.column.traits
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Touches:
-        return self.column._prepare(observations, steps)
+    def prepare(self, observations: Tree, steps: Steps) -> Touches:
+        return self.column.prepare(observations, steps)
 
 
 def _near(features: tuple[Hashable, ...], distance: Any, radius: float) -> Any:

@@ -83,7 +83,7 @@ class Touches(eqx.Module):
     ) -> Touches:
         require_support("noise", checks.floats("noise", noise, 0), "unit_interval")
         lead = self.features.shape[: -1 if len(codes) > 1 else None]
-        touches = model._prepare(self, Steps(lead))
+        touches = model.prepare(self, Steps(lead))
         features = np.asarray(touches.features).reshape(*lead, len(codes))
         own, random = np.asarray(codes)[np.arange(len(codes)), features], checks.as_generator(seed)
         others = random.integers(size, size=own.shape)

@@ -84,7 +84,7 @@ def labelled(
 ) -> tuple[Touches, Int[Array, "episodes steps"]]:
     """Checked episodes, and the true object at each of their steps."""
     steps = steps_of(touches, 2, None, None)
-    touches = column._prepare(touches, steps)
+    touches = column.prepare(touches, steps)
     truth = checks.indices("objects", objects, len(column.objects), "objects")
     if truth.shape != steps.shape[:1]:
         checks.require_shape("objects", truth, steps.shape, "one for each episode, or each touch")

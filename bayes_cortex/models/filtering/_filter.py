@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._abilities import Checks, FastForm
 from bayes_cortex.core._beliefs import Gaussian
-from bayes_cortex.core._contract import Output, Updater
+from bayes_cortex.core._contract import Output, Traits
 from bayes_cortex.core._parameters import require_support
 from bayes_cortex.core._steps import Steps, as_arrays, select, steps_of
 from bayes_cortex.core._types import Flag, Index, Key, Numbers, Scalar, Tree
@@ -58,7 +59,7 @@ class FilterOutput(Output):
     diverged: Bool[Array, "*steps"]
 
 
-class GeneralizedFilter(Updater):
+class GeneralizedFilter(Checks, FastForm):
     """Infers a system's states and causes, and learns its parameters and log-precisions.
 
     As an updater it is causal: it embeds the last 2 `lag` + 3 samples, and `belief` is over the
@@ -133,8 +134,8 @@ class GeneralizedFilter(Updater):
         return f"GeneralizedFilter({self.system}, order={self.order}, lag={self.lag})"
 
     @property
-    def _float64(self) -> bool:
-        return self.float64
+    def traits(self) -> Traits:
+        return Traits(float64=self.float64)
 
     @property
     def _space(self) -> Coordinates:
@@ -169,7 +170,7 @@ class GeneralizedFilter(Updater):
         pass starts the states afresh, and keeps what was learned.
         """
         observations = as_arrays(observations)
-        samples = self._prepare(observations, steps_of(observations, 1, None, None))
+        samples = self.prepare(observations, steps_of(observations, 1, None, None))
         checks.count("the number of samples", len(samples.data))
         require_stable(self._space, self.substeps, len(samples.data))
         whole = not checks.is_traced(samples.data) and not np.isnan(samples.data).any()
@@ -191,9 +192,9 @@ class GeneralizedFilter(Updater):
         )[0]
         data = jnp.zeros((self.order + 1, self.system.channels))
         causes, time = jnp.zeros((len(data), top)), jnp.zeros((), jnp.int32)
-        return self._resumed(FilterState(start, cov, data, data > 0, causes, time, None, None))
+        return self.resumed(FilterState(start, cov, data, data > 0, causes, time, None, None))
 
-    def _resumed(self, state: FilterState) -> FilterState:
+    def resumed(self, state: FilterState) -> FilterState:
         if not isinstance(state, FilterState) or state.track is not None:
             return state
         guess = state.estimate.u[..., self._space.places[0]]
@@ -233,7 +234,7 @@ class GeneralizedFilter(Updater):
         sample, scheme, old = (
             as_samples(observation),
             self._scheme(state.linear),
-            self._resumed(state),
+            self.resumed(state),
         )
         data = jnp.asarray(sample.data, float).reshape(self.system.channels)
         causes = jnp.asarray(
@@ -286,7 +287,7 @@ class GeneralizedFilter(Updater):
         place = self._scheme().space.places[not self.system._sizes[0]]
         return Gaussian(state.estimate.u[place], state.cov[place, place])
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Samples:
+    def prepare(self, observations: Tree, steps: Steps) -> Samples:
         self._require_precision()
         samples = checked_samples(
             observations, steps, self.system.channels, len(self.system.levels[-1].causes)
@@ -295,7 +296,7 @@ class GeneralizedFilter(Updater):
             return samples
         return Samples(jnp.where(steps.observed[..., None], samples.data, jnp.nan), samples.causes)
 
-    def _shortcut(
+    def shortcut(
         self, state: FilterState, observations: Samples
     ) -> tuple[FilterState, Flag] | None:
         if not self._linear:
@@ -305,20 +306,20 @@ class GeneralizedFilter(Updater):
         track = state.track._replace(origin=at_origin(self.system))
         return state._replace(linear=Linear.of(self._space, 1 / self.substeps), track=track), whole
 
-    def _restore(self, state: FilterState) -> FilterState:
+    def restore(self, state: FilterState) -> FilterState:
         return state._replace(linear=None, track=state.track and state.track._replace(origin=None))
 
-    def _check_length(self, state: FilterState | None, steps: Steps) -> None:
+    def check_length(self, state: FilterState | None, steps: Steps) -> None:
         start = state.track.steps if state and state.track else 0
         if not checks.is_traced((start, steps.mask)):
             length = steps.shape[-1] if steps.mask is None else np.sum(steps.mask, axis=-1)
             require_stable(self._space, self.substeps, np.max(np.asarray(start) + length))
 
     @property
-    def _checked_outputs(self) -> tuple[str, ...]:
+    def checked_outputs(self) -> tuple[str, ...]:
         return ("diverged",)
 
-    def _check_result(self, trace: Any) -> None:
+    def check_result(self, trace: Any) -> None:
         raise_if_diverged(trace.diverged, trace, any(self._variances))
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._abilities import Associative, Checks
 from bayes_cortex.core._beliefs import Gaussian
-from bayes_cortex.core._contract import Output, Updater
+from bayes_cortex.core._contract import Output
 from bayes_cortex.core._labelled import Labels
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import Steps, as_arrays, select, steps_of
@@ -40,7 +41,7 @@ def _sandwich(outer: Matrix, inner: Matrix) -> Matrix:
     return (product + product.T) / 2
 
 
-class Kalman(Updater):
+class Kalman(Associative, Checks):
     """The exact filter for x' = transition x + drift + noise, and y = emission x + offset + noise.
 
     Observations are [steps, channels], with NaN where a sample is missing. The filter carries a
@@ -149,7 +150,7 @@ class Kalman(Updater):
     def init(self, key: Key) -> KalmanState:
         return KalmanState(Gaussian(self.mean, self.cov), jnp.zeros((), bool), Spread.of(self.cov))
 
-    def _resumed(self, state: KalmanState) -> KalmanState:
+    def resumed(self, state: KalmanState) -> KalmanState:
         if not isinstance(state, KalmanState) or state.spread is not None:
             return state
         roots = jnp.vectorize(lambda cov: tuple(Spread.of(cov)), signature="(n,n)->(n,n),(n,n)")
@@ -181,10 +182,10 @@ class Kalman(Updater):
         return state.belief
 
     @property
-    def _composed_size(self) -> int:
+    def composed_size(self) -> int:
         return max(self.emission.shape)
 
-    def _all_states(self, state: KalmanState, data: Array, real: Array, seen: Array) -> KalmanState:
+    def all_states(self, state: KalmanState, data: Array, real: Array, seen: Array) -> KalmanState:
         started = state.started | (jnp.cumsum(real) > real.astype(int))
         move = Span.of_move(self.transition, self.drift, self.process_cov)
         stay = jax.tree.map(jnp.zeros_like, move)
@@ -198,17 +199,17 @@ class Kalman(Updater):
         beliefs = beliefs_before(state.belief, jax.vmap(span)(data, real & started, real & seen))
         return KalmanState(beliefs, started, jax.vmap(Spread.of)(beliefs.cov))
 
-    def _agree(self, first: KalmanState, second: KalmanState) -> Flag:
+    def agree(self, first: KalmanState, second: KalmanState) -> Flag:
         return agree(first.belief, second.belief)
 
     def smooth(self, observations: Any) -> Gaussian:
         """The belief at each step given all the observations."""
         observations = as_arrays(observations)
-        data = self._prepare(observations, steps_of(observations, 1, None, None))
+        data = self.prepare(observations, steps_of(observations, 1, None, None))
         smoothed: Gaussian = _smooth(self, data)
         return smoothed
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Array:
+    def prepare(self, observations: Tree, steps: Steps) -> Array:
         if as_samples(observations).causes is not None:
             raise checks.InputError("a Kalman filter takes no causes that vary in time")
         return checked_samples(observations, steps, len(self.offset), 0).data

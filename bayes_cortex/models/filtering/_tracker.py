@@ -10,7 +10,7 @@ from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._types import Key, Numbers, Tree
 from bayes_cortex.models.adapters._adapter import Adapter
-from bayes_cortex.models.adapters._brief import Brief
+from bayes_cortex.models.adapters._spec import TaskSpec
 from bayes_cortex.models.filtering._filter import FilterState, GeneralizedFilter
 from bayes_cortex.models.filtering._system import Level, Parameters, System
 
@@ -84,16 +84,16 @@ class Follower(Adapter):
         return self._wrapped.peek(state)
 
 
-def for_task(brief: Brief) -> Updater:
-    if brief.kind == "symbols":
-        raise brief.unsuited("it follows a quantity that moves smoothly, and labels have no order")
+def for_task(spec: TaskSpec) -> Updater:
+    if spec.holds == "symbols":
+        raise spec.unsuited("it follows a quantity that moves smoothly, and labels have no order")
 
     def build(*values: float) -> GeneralizedFilter:
         return GeneralizedFilter(_drifting(UnitlessSystem, *values), order=2, cause_order=0)
 
-    if brief.kind == "binary":
+    if spec.holds == "binary":
         return build(-2.0, 2.0, 0.5)
     # In units of the noise, a log-precision of 0 is both the true one and a moderate rate.
-    return brief.over_unit_range(
-        lambda scale: Follower(build(-1.0, 0.0, scale.start)), brief.scale.noise
+    return spec.over_unit_range(
+        lambda scale: Follower(build(-1.0, 0.0, scale.start)), spec.scale.noise
     )

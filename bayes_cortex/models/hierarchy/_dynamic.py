@@ -146,7 +146,7 @@ class DynamicNetwork(Updater):
         expected = run(self, blank, observed=[False], state=last).expected
         return from_edges(expected._held.log_probs[0])
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Timed:
+    def prepare(self, observations: Tree, steps: Steps) -> Timed:
         timed, network = _as_timed(observations), self.network
         shape = (*steps.shape, *network.input_shape)
         inputs = timed.inputs

@@ -46,7 +46,7 @@ def microcircuit(
     """Record one node while `model` follows a sequence. `bc.plot.microcircuit` draws a step."""
     model.network._check_place(level, index)
     observations = as_arrays(observations)
-    timed = model._prepare(observations, steps_of(observations, 1, None, None))
+    timed = model.prepare(observations, steps_of(observations, 1, None, None))
     return _record(model, timed, level, index)
 
 

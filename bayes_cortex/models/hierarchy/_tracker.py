@@ -11,7 +11,7 @@ from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._parameters import parameter, replace
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Key, Numbers, Scalar, Tree
-from bayes_cortex.models.adapters._brief import Brief
+from bayes_cortex.models.adapters._spec import TaskSpec
 from bayes_cortex.models.hierarchy._dynamic import DynamicNetwork, DynamicState
 from bayes_cortex.models.hierarchy._level import normalized
 from bayes_cortex.models.hierarchy._network import Network
@@ -70,9 +70,9 @@ class Tracker(Updater):
         logs = normalized(state.alpha[0])[0, :, 0]
         return from_edges(logs, jnp.arange(self.symbols))
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Int[Array, "*steps"]:
+    def prepare(self, observations: Tree, steps: Steps) -> Int[Array, "*steps"]:
         return only_symbols("Tracker", observations, steps, self.symbols)
 
 
-def for_task(brief: Brief) -> Updater:
-    return brief.over_symbols(lambda symbols: Tracker(symbols=symbols))
+def for_task(spec: TaskSpec) -> Updater:
+    return spec.over_symbols(lambda symbols: Tracker(symbols=symbols))

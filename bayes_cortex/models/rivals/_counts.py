@@ -8,12 +8,13 @@ from jaxtyping import Array, Float, Int
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _limits as limits
+from bayes_cortex.core._abilities import EstimatesNumber
 from bayes_cortex.core._beliefs import Categorical
 from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Index, Key, Numbers, Scalar, Tree
-from bayes_cortex.models.adapters._brief import Brief
+from bayes_cortex.models.adapters._spec import TaskSpec
 from bayes_cortex.models.updating._evidence import as_evidence, only_symbols
 
 
@@ -25,7 +26,7 @@ class CountsState(NamedTuple):
     known: Index
 
 
-class Counts(Updater):
+class Counts(EstimatesNumber):
     """Predict the next symbol from Dirichlet counts of what followed the last `order` symbols.
 
     Each count starts at 1. At each step, what is above 1 leaks, and then the symbol is counted.
@@ -79,14 +80,14 @@ class Counts(Updater):
         counts = self._counts(state)
         return Categorical(counts / counts.sum(), values=jnp.arange(self.symbols))
 
-    def _doubt(self, state: CountsState) -> Scalar:
+    def share_of_doubt(self, state: CountsState) -> Scalar:
         return 1 / (1 + self._counts(state).sum())
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Int[Array, "*steps"]:
+    def prepare(self, observations: Tree, steps: Steps) -> Int[Array, "*steps"]:
         return only_symbols("Counts", observations, steps, self.symbols)
 
 
-def for_task(brief: Brief) -> Updater:
+def for_task(spec: TaskSpec) -> Updater:
     """Only a stream of labels is taken to have transitions by default."""
-    order = int(brief.kind == "symbols") if brief.order is None else brief.order
-    return brief.over_symbols(lambda symbols: Counts(0.0, symbols, order=order))
+    order = int(spec.holds == "symbols") if spec.order is None else spec.order
+    return spec.over_symbols(lambda symbols: Counts(0.0, symbols, order=order))

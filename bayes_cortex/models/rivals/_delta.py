@@ -13,7 +13,7 @@ from bayes_cortex.core._parameters import parameter, require_support
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Key, Numbers, Scalar, Tree
 from bayes_cortex.core._weights import LogWeights
-from bayes_cortex.models.adapters._brief import Brief
+from bayes_cortex.models.adapters._spec import TaskSpec
 from bayes_cortex.models.rivals._rescorla_wagner import for_task as rescorla_wagner
 from bayes_cortex.models.updating._evidence import as_evidence, only_symbols
 
@@ -54,13 +54,13 @@ class DeltaRule(Updater):
     def peek(self, state: LogWeights) -> Categorical:
         return categorical(state, jnp.arange(len(self.initial)))
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Int[Array, "*steps"]:
+    def prepare(self, observations: Tree, steps: Steps) -> Int[Array, "*steps"]:
         return only_symbols("DeltaRule", observations, steps, len(self.initial))
 
 
-def for_task(brief: Brief) -> Updater:
-    if brief.has_numbers:
-        return rescorla_wagner(brief)
-    if brief.loss_rate or brief.pearce_hall:
-        raise brief.unsuited("--loss-rate and --pearce-hall need --task gaussian or bandit")
-    return DeltaRule(0.1, np.full(brief.size, 1 / brief.size))
+def for_task(spec: TaskSpec) -> Updater:
+    if spec.has_numbers:
+        return rescorla_wagner(spec)
+    if spec.loss_rate or spec.pearce_hall:
+        raise spec.unsuited("`loss_rate=` and `pearce_hall=` need a task of numbers")
+    return DeltaRule(0.1, np.full(spec.size, 1 / spec.size))

@@ -1,13 +1,13 @@
 """What the learners of one number share."""
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Gaussian
-from bayes_cortex.core._contract import Output, Updater
+from bayes_cortex.core._contract import Output, Traits, Updater
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Key, Numbers, Scalar, Tree
@@ -35,8 +35,6 @@ class Estimator(Updater):
     start: Scalar = parameter("real")
     spread: Scalar = parameter("nonnegative", prior=(math.log(0.3), 1.5, 1))
 
-    _reads_evidence: ClassVar[bool] = True
-
     def __init__(self, noise: Numbers, start: Numbers, spread: Numbers) -> None:
         self.noise, self.start = checks.floats("noise", noise, 0), checks.floats("start", start, 0)
         self.spread = checks.floats("spread", spread, 0)
@@ -51,5 +49,9 @@ class Estimator(Updater):
     def peek(self, state: tuple[Estimate, Tree]) -> Gaussian:
         return state[0].belief
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Measurement:
+    @property
+    def traits(self) -> Traits:
+        return Traits(reads_evidence=True)
+
+    def prepare(self, observations: Tree, steps: Steps) -> Measurement:
         return checked_numbers(observations, steps)

@@ -10,7 +10,7 @@ from bayes_cortex.core._logspace import finite_or_zero
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._types import Index, Numbers, Scalar, Tree
 from bayes_cortex.core._weights import LogWeights
-from bayes_cortex.models.adapters._brief import Brief
+from bayes_cortex.models.adapters._spec import TaskSpec
 from bayes_cortex.models.updating._filter import Conditioned, WorldFilter
 from bayes_cortex.models.updating._world import World
 
@@ -54,9 +54,9 @@ class Grether(WorldFilter):
         possible = jnp.isfinite(prior + evidence) & jnp.isfinite(terms.surprise)
         return LogWeights(jnp.where(possible, logs, -jnp.inf)).normalize(terms.prediction)[0], {}
 
-    def _shortcut(self, state: Tree, observations: Tree) -> None:
+    def shortcut(self, state: Tree, observations: Tree) -> None:
         """Powers may underflow, so there is no scaled form."""
 
 
-def for_task(brief: Brief) -> Updater:
-    return brief.over_world(lambda world: Grether(world, 0.9))
+def for_task(spec: TaskSpec) -> Updater:
+    return spec.over_world(lambda world: Grether(world, 0.9))

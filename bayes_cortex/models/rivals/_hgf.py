@@ -1,7 +1,7 @@
 """The hierarchical Gaussian filter (Mathys et al. 2011, 2014)."""
 
 import math
-from typing import ClassVar, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,13 +10,15 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._abilities import EstimatesNumber
 from bayes_cortex.core._beliefs import Categorical, Gaussian, with_mean
-from bayes_cortex.core._contract import Output, Updater
+from bayes_cortex.core._contract import Output, Traits, Updater
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Flag, Key, Numbers, Scalar, Tree
 from bayes_cortex.core._weights import LogWeights
-from bayes_cortex.models.adapters._brief import Brief, Scale
+from bayes_cortex.models.adapters._adapter import PortableOutput
+from bayes_cortex.models.adapters._spec import Scale, TaskSpec
 from bayes_cortex.models.updating._evidence import as_evidence, only_symbols
 from bayes_cortex.models.updating._gaussian import checked_numbers, measured
 
@@ -32,13 +34,11 @@ class Node(NamedTuple):
 Nodes = tuple[Node, ...]
 
 
-class HGFOutput(Output):
+class HGFOutput(PortableOutput):
     """Each level's posterior, or None for a level that is not a Gaussian of this filter.
 
     On a task of numbers, level 1 sees the range as 0 to 1. On a bandit, each has an axis of arms.
     """
-
-    _portable: ClassVar[bool] = True
 
     repaired: Bool[Array, "*steps"]
     mean_1: Float[Array, "*steps"] | None = None
@@ -49,7 +49,7 @@ class HGFOutput(Output):
     precision_3: Float[Array, "*steps"] | None = None
 
 
-class HGF(Updater):
+class HGF(EstimatesNumber):
     """Random walks, each of whose steps has the log variance `volatility` + `coupling` * the next.
 
     With `noise`, level 1 is a number that is seen with that noise, and the belief is about it.
@@ -116,8 +116,8 @@ class HGF(Updater):
         return 2 if self.noise is None else None
 
     @property
-    def _reads_evidence(self) -> bool:
-        return self.noise is not None
+    def traits(self) -> Traits:
+        return Traits(reads_evidence=self.noise is not None)
 
     @property
     def _tonic(self) -> list[Scalar]:
@@ -184,7 +184,7 @@ class HGF(Updater):
         logs = jax.nn.log_sigmoid(jnp.stack([-mean, mean]))
         return with_mean(LogWeights(logs), jax.nn.sigmoid(mean))
 
-    def _doubt(self, state: Nodes) -> Scalar | float:
+    def share_of_doubt(self, state: Nodes) -> Scalar | float:
         """That of the beta distribution with this mean and this curvature in the log odds."""
         if self.noise is not None:
             return 1.0
@@ -200,7 +200,7 @@ class HGF(Updater):
         }
         return nodes, HGFOutput(self.peek(nodes), surprise, repaired, **levels)
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Tree:
+    def prepare(self, observations: Tree, steps: Steps) -> Tree:
         if self.noise is None:
             return only_symbols("HGF", observations, steps, 2)
         return checked_numbers(observations, steps)
@@ -216,18 +216,18 @@ def _information(coupling: Scalar, share: Scalar, error: Scalar) -> Scalar:
     return coupling**2 / 2 * share * (share + (2 * share - 1) * error)
 
 
-def for_task(brief: Brief) -> Updater:
+def for_task(spec: TaskSpec) -> Updater:
     """By default it has two walks: three levels for two outcomes, and two for numbers."""
-    if brief.levels is not None:
-        checks.one_of("levels", brief.levels, 2, 3)
+    if spec.levels is not None:
+        checks.one_of("levels", spec.levels, 2, 3)
 
     def of_symbols(symbols: int) -> Updater:
         if symbols != 2:
-            raise brief.unsuited(f"it learns the odds of two labels, and there are {symbols}")
-        return HGF([-3.0] * ((brief.levels or 3) - 1))
+            raise spec.unsuited(f"it learns the odds of two labels, and there are {symbols}")
+        return HGF([-3.0] * ((spec.levels or 3) - 1))
 
     def of_numbers(scale: Scale) -> Updater:
-        above = (brief.levels or 2) - 1
+        above = (spec.levels or 2) - 1
         return HGF(
             [2 * math.log(scale.noise)] + [-3.0] * above,
             noise=scale.noise,
@@ -235,6 +235,6 @@ def for_task(brief: Brief) -> Updater:
             precision=[scale.spread**-2] + [1.0] * above,
         )
 
-    if not brief.has_numbers or (brief.kind == "bandit" and brief.scale.two_valued):
-        return brief.over_symbols(of_symbols)
-    return brief.over_unit_range(of_numbers)
+    if not spec.has_numbers or (spec.has_arms and spec.scale.two_valued):
+        return spec.over_symbols(of_symbols)
+    return spec.over_unit_range(of_numbers)

@@ -9,7 +9,7 @@ from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._types import Numbers, Scalar, Tree
-from bayes_cortex.models.adapters._brief import Brief
+from bayes_cortex.models.adapters._spec import TaskSpec
 from bayes_cortex.models.rivals._estimator import Estimate, Estimator
 from bayes_cortex.models.updating._gaussian import measured
 
@@ -44,8 +44,8 @@ class RandomWalk(Estimator):
         return (after, begun), Output(after.belief, -norm.logpdf(value, mean, jnp.sqrt(total)))
 
 
-def for_task(brief: Brief) -> Updater:
-    drift = brief.scale.noise / (4 if brief.kind == "bandit" else 1)
-    return brief.over_numbers(
+def for_task(spec: TaskSpec) -> Updater:
+    drift = spec.scale.noise / (4 if spec.has_arms else 1)
+    return spec.over_numbers(
         lambda scale: RandomWalk(drift, noise=scale.noise, start=scale.start, spread=scale.spread)
     )

@@ -9,7 +9,7 @@ from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._logspace import log, log_mix
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._types import Numbers, Scalar, Tree
-from bayes_cortex.models.adapters._brief import Brief
+from bayes_cortex.models.adapters._spec import TaskSpec
 from bayes_cortex.models.rivals._estimator import Estimate, Estimator
 from bayes_cortex.models.updating._gaussian import measured
 
@@ -58,5 +58,5 @@ class ReducedBayes(Estimator):
         return state, ChangeOutput(self.peek(state), zero, zero)
 
 
-def for_task(brief: Brief) -> Updater:
-    return brief.over_numbers(lambda x: ReducedBayes(0.1, noise=x.noise, low=x.low, high=x.high))
+def for_task(spec: TaskSpec) -> Updater:
+    return spec.over_numbers(lambda x: ReducedBayes(0.1, noise=x.noise, low=x.low, high=x.high))

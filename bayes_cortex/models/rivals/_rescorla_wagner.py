@@ -7,7 +7,7 @@ from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._types import Key, Numbers, Scalar, Tree
-from bayes_cortex.models.adapters._brief import Brief
+from bayes_cortex.models.adapters._spec import TaskSpec
 from bayes_cortex.models.rivals._estimator import Estimate, Estimator
 from bayes_cortex.models.updating._gaussian import measured
 
@@ -63,15 +63,15 @@ class RescorlaWagner(Estimator):
         return (after, associability), Output(after.belief, surprise)
 
 
-def for_task(brief: Brief) -> Updater:
-    return brief.over_numbers(
+def for_task(spec: TaskSpec) -> Updater:
+    return spec.over_numbers(
         lambda scale: RescorlaWagner(
             0.1,
             noise=scale.noise,
             start=scale.start,
             spread=scale.spread,
-            loss_rate=0.1 if brief.loss_rate else None,
-            attention=0.3 if brief.pearce_hall else None,
+            loss_rate=0.1 if spec.loss_rate else None,
+            attention=0.3 if spec.pearce_hall else None,
             largest_error=scale.high - scale.low,
         )
     )

@@ -4,12 +4,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bayes_cortex.core import _limits as limits
+from bayes_cortex.core._abilities import InPlace
 from bayes_cortex.core._beliefs import Categorical, categorical
 from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Flag, Tree
-from bayes_cortex.models.adapters._adapter import Adapter
-from bayes_cortex.models.adapters._brief import Brief
+from bayes_cortex.models.adapters._adapter import Adapter, PortableOutput
+from bayes_cortex.models.adapters._spec import TaskSpec
 from bayes_cortex.models.parts._segments import Segments
 from bayes_cortex.models.sequence._cloned_online import OnlineCloned
 from bayes_cortex.models.sequence._encoders import in_blocks
@@ -21,12 +22,11 @@ from bayes_cortex.models.updating._evidence import as_evidence, only_symbols
 _ACTIVE, _MOST_SLOTS = 4, 64
 
 
-class BurstingOutput(Output):
+class BurstingOutput(PortableOutput):
     bursting: Float[Array, "*steps"]
-    _portable = True
 
 
-class OfSymbols(Adapter):
+class OfSymbols(Adapter, InPlace):
     """A memory that takes a task's evidence, and whose belief has a mean."""
 
     _wrapped: SequenceMemory
@@ -36,8 +36,8 @@ class OfSymbols(Adapter):
         return self._wrapped.encoder._count  # type: ignore[union-attr]
 
     @property
-    def _in_place(self) -> bool:
-        return self._wrapped._in_place
+    def in_place(self) -> bool:
+        return self._wrapped.in_place
 
     def learning(self, on: bool = True) -> "OfSymbols":
         """The same model with learning on or off."""
@@ -47,27 +47,21 @@ class OfSymbols(Adapter):
         """Forget the sequence in progress, and nothing that was learned."""
         return self._wrapped.reset(state)
 
-    def _masked_step(
+    def advance(
         self, state: MemoryState, observation: Tree, real: Flag, observed: Flag
     ) -> tuple[MemoryState, Output]:
         symbol = as_evidence(observation).symbol
-        state, output = self._wrapped._masked_step(state, symbol, real, observed)
-        return state, BurstingOutput(self.peek(state), output.surprise, output.bursting)  # type: ignore[attr-defined]
-
-    def step(self, state: MemoryState, observation: Tree) -> tuple[MemoryState, Output]:
-        return self._masked_step(state, observation, jnp.ones((), bool), jnp.ones((), bool))
-
-    def skip(self, state: MemoryState, observation: Tree) -> tuple[MemoryState, Output]:
-        return self._masked_step(state, observation, jnp.ones((), bool), jnp.zeros((), bool))
+        state, output = self._wrapped.advance(state, symbol, real, observed)
+        return state, BurstingOutput(self.peek(state), output.surprise, output.bursting)
 
     def peek(self, state: MemoryState) -> Categorical:
         return categorical(self._wrapped.peek(state)._held, jnp.arange(self.symbols))
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Tree:
+    def prepare(self, observations: Tree, steps: Steps) -> Tree:
         return only_symbols("A sequence memory", observations, steps, self.symbols)
 
 
-def memory(brief: Brief) -> Updater:
+def memory(spec: TaskSpec) -> Updater:
     """Each symbol has four mini-columns, with a slot for each pair that may precede it."""
 
     def build(symbols: int) -> Updater:
@@ -81,13 +75,13 @@ def memory(brief: Brief) -> Updater:
             initial=0.55,
             punishment=0.004,
         )
-        region, temperature = Region(segments=rule, paired=True), brief.temperature or None
+        region, temperature = Region(segments=rule, paired=True), spec.temperature or None
         return OfSymbols(
             SequenceMemory(in_blocks(symbols, _ACTIVE), region, temperature=temperature)
         )
 
-    return brief.over_symbols(build)
+    return spec.over_symbols(build)
 
 
-def cloned(brief: Brief) -> Updater:
-    return brief.over_symbols(OnlineCloned)
+def cloned(spec: TaskSpec) -> Updater:
+    return spec.over_symbols(OnlineCloned)

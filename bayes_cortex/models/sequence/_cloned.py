@@ -171,7 +171,7 @@ class Cloned(Forecasting):
             raise checks.InputError("learning needs symbols, but was given likelihoods")
         rank = min(max(checks.maybe_masked("observations", symbols).ndim, 1), 2)
         observations, steps = read(observations, rank, mask, observed)
-        evidence = self._prepare(observations, steps)
+        evidence = self.prepare(observations, steps)
         real, seen = (np.ones(steps.shape, bool) if x is None else np.asarray(x) for x in steps[1:])
         if not (real & seen).any():
             raise checks.InputError("there is no observation to learn from")

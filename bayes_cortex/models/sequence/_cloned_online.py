@@ -160,7 +160,7 @@ class OnlineCloned(Updater):
         probs = (state.belief[:, None] * rows).sum(axis=0)
         return Categorical(probs, values=jnp.arange(self.symbols))
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Tree:
+    def prepare(self, observations: Tree, steps: Steps) -> Tree:
         symbols = only_symbols("OnlineCloned", observations, steps, self.symbols)
         action = as_evidence(observations, len(steps.shape)).action
         if (action is None) == bool(self.actions):

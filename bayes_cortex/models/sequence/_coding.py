@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._abilities import InPlace
 from bayes_cortex.core._beliefs import Categorical
-from bayes_cortex.core._contract import LargeUpdater, Output
+from bayes_cortex.core._contract import Output, Traits
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Index, Key, Numbers, Scalar, Seed, Tree
@@ -57,7 +58,7 @@ class CodingOutput(Output):
     overflow: Bool[Array, "*steps"]
 
 
-class PredictiveCoding(LargeUpdater):
+class PredictiveCoding(InPlace):
     """PC-CLA: a stack of regions that pass predictions down, and their activity or errors up.
 
     It takes arrays of 0 and 1, or a `Stream` of them with resets. An array with any NaN is
@@ -196,7 +197,7 @@ class PredictiveCoding(LargeUpdater):
 
         return columns.boosted(when(learn, adapt, state), winners, competes, learn), winners, full
 
-    def _advance(
+    def advance(
         self, state: CodingState, observation: Tree, real: Flag, observed: Flag
     ) -> tuple[CodingState, CodingOutput]:
         stream, old = jax.tree.map(jnp.asarray, as_stream(observation)), state.moment
@@ -245,10 +246,10 @@ class PredictiveCoding(LargeUpdater):
         return Categorical(log_probs=state.moment.readout.logs)
 
     @property
-    def _no_forecast(self) -> str:
-        return "it is a mean over the true bits of the input"
+    def traits(self) -> Traits:
+        return Traits(no_forecast="it is a mean over the true bits of the input")
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Stream:
+    def prepare(self, observations: Tree, steps: Steps) -> Stream:
         return checked_bits(observations, steps, self._patterns)
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Categorical
-from bayes_cortex.core._contract import Updater
+from bayes_cortex.core._contract import Traits, Updater
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Key, Numbers, Scalar, Tree
@@ -151,8 +151,8 @@ class RelaxedCoding(Updater):
         return Categorical(log_probs=state.readout.logs)
 
     @property
-    def _no_forecast(self) -> str:
-        return self._model._no_forecast
+    def traits(self) -> Traits:
+        return self._model.traits
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Stream:
-        return self._model._prepare(observations, steps)
+    def prepare(self, observations: Tree, steps: Steps) -> Stream:
+        return self._model.prepare(observations, steps)

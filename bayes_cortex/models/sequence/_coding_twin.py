@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _logspace as logspace
 from bayes_cortex.core._beliefs import Categorical
-from bayes_cortex.core._contract import Output, Updater
+from bayes_cortex.core._contract import Output, Traits, Updater
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Key, Numbers, Scalar, Tree
@@ -98,8 +98,8 @@ class CodingTwin(Updater):
         return Categorical(expected / expected.sum())
 
     @property
-    def _no_forecast(self) -> str:
-        return "it is a mean over the true bits of the input"
+    def traits(self) -> Traits:
+        return Traits(no_forecast="it is a mean over the true bits of the input")
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Stream:
+    def prepare(self, observations: Tree, steps: Steps) -> Stream:
         return checked_bits(observations, steps, Patterns(self._patterns.shape[1:]))

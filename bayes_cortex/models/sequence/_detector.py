@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._abilities import Checks, InPlace
 from bayes_cortex.core._beliefs import Categorical
-from bayes_cortex.core._contract import LargeUpdater, Output
+from bayes_cortex.core._contract import Output
 from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Key, Numbers, Scalar, Tree
 from bayes_cortex.engine._progress import progress
@@ -76,7 +77,7 @@ class DetectorOutput(Output):
     anomaly: Float[Array, "*steps"]
 
 
-class Detector(LargeUpdater):
+class Detector(InPlace, Checks):
     """Forecasts a stream of numbers, and says how unprecedented each one is.
 
     The forecast mixes the memory's with those of a few simple rules, each by how well it has lately
@@ -120,11 +121,11 @@ class Detector(LargeUpdater):
     def init(self, key: Key) -> State:
         return self.memory.init(key), Alarm.fresh()
 
-    def _resumed(self, state: Tree) -> Tree:
+    def resumed(self, state: Tree) -> Tree:
         """The memory of an earlier format keeps what it has learned, and the rest starts afresh."""
         if type(state) is not tuple or len(state) != 2 or not isinstance(state[1], Alarm):
             return state
-        memory, alarm = self.memory._resumed(state[0]), state[1]
+        memory, alarm = self.memory.resumed(state[0]), state[1]
         if alarm.extent is None:
             fresh = Alarm.fresh(scale=1.0)
             alarm = jax.tree.map(
@@ -146,7 +147,7 @@ class Detector(LargeUpdater):
         bins = alarm.origin + alarm.scale * bins
         return alarm.experts.forecast(self._told(alarm.extent), bins, moment.logs), bins
 
-    def _advance(
+    def advance(
         self, state: State, observation: Tree, real: Flag, observed: Flag
     ) -> tuple[State, DetectorOutput]:
         before, stream = state[0], jax.tree.map(jnp.asarray, as_stream(observation))
@@ -171,7 +172,7 @@ class Detector(LargeUpdater):
         span = select(seen, span._replace(low=low, high=high), span)
         before = before._replace(moment=before.moment._replace(encoders=(span, context)))
         stream = eqx.tree_at(lambda x: x.values, stream, jnp.clip(alarm.inward(value), low, high))
-        after, output = self.memory._advance(before, stream, real, seen)
+        after, output = self.memory.advance(before, stream, real, seen)
         # Nothing forecasts the first value, so its density is the standard Cauchy.
         surprise = jnp.where(first, math.log(math.pi) + 2 * jnp.log(jnp.hypot(1, value)), surprise)
         surprise = jnp.where(seen, surprise, 0)
@@ -188,8 +189,8 @@ class Detector(LargeUpdater):
         density, bins = self._forecast(state)
         return Categorical(density.masses(bins[1:] / 2 + bins[:-1] / 2), values=bins)
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Stream:
-        return self.memory._prepare(observations, steps)
+    def prepare(self, observations: Tree, steps: Steps) -> Stream:
+        return self.memory.prepare(observations, steps)
 
 
 def detect(values: Numbers, *, low: float | None = None, high: float | None = None) -> pd.DataFrame:

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._abilities import Checks, InPlace
 from bayes_cortex.core._beliefs import Categorical
-from bayes_cortex.core._contract import LargeUpdater, Output
+from bayes_cortex.core._contract import Output, Traits
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Index, Key, Numbers, Scalar, Seed, Tree
@@ -47,7 +48,7 @@ class MemoryOutput(Output):
     overflow: Bool[Array, "*steps"]
 
 
-class SequenceMemory(LargeUpdater):
+class SequenceMemory(InPlace, Checks):
     """Learns sequences online, in one region or a stack of them (Cowley et al., Algorithm 2).
 
     `belief` is over the *next* symbol or bin of values. It comes from the mini-columns that
@@ -135,7 +136,7 @@ class SequenceMemory(LargeUpdater):
         return tuple(Layer(plan, *sizes)._replace(graded=graded) for plan, sizes in pairs)
 
     @property
-    def _in_place(self) -> bool:  # type: ignore[override]
+    def in_place(self) -> bool:
         return not Layer(self.regions[0], *self._sizes[0]).dense
 
     @property
@@ -215,7 +216,7 @@ class SequenceMemory(LargeUpdater):
         moment = self._rested(Moment((), encoders, readout, jnp.zeros((), jnp.int32), mix), counts)
         return MemoryState(poolers, tuple(layer.init() for layer in self._layers), moment, counts)
 
-    def _resumed(self, state: Tree) -> Tree:
+    def resumed(self, state: Tree) -> Tree:
         """The state may be from a memory without counts, or with the other form of segments."""
         if not isinstance(state, MemoryState):
             return state
@@ -273,7 +274,7 @@ class SequenceMemory(LargeUpdater):
             code, (0, bottom.active - len(code)), constant_values=bottom.columns
         )
 
-    def _advance(
+    def advance(
         self, state: MemoryState, observation: Tree, real: Flag, observed: Flag
     ) -> tuple[MemoryState, MemoryOutput]:
         stream, old = jax.tree.map(jnp.asarray, as_stream(observation)), state.moment
@@ -347,10 +348,10 @@ class SequenceMemory(LargeUpdater):
         return jnp.where(seen, self.encoder._surprise(encoders[0], value, logs), 0)
 
     @property
-    def _no_forecast(self) -> str | None:
+    def traits(self) -> Traits:
         if isinstance(self.encoder, Encoder):
-            return None
-        return "with Patterns, it is a mean over the active mini-columns"
+            return Traits()
+        return Traits(no_forecast="with Patterns, it is a mean over the active mini-columns")
 
     def _target(self, encoders: tuple[Tree, Tree], value: Array, won: Array) -> Array:
         if isinstance(self.encoder, Encoder):
@@ -362,6 +363,6 @@ class SequenceMemory(LargeUpdater):
         values = self._classes(state.moment.encoders).values
         return Categorical(log_probs=state.moment.logs, values=values)
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Stream:
+    def prepare(self, observations: Tree, steps: Steps) -> Stream:
         room = self._layers[0].active - (0 if self.context is None else self.context.active)
         return checked_stream(as_stream(observations), steps, self.encoder, self.context, room)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Categorical
-from bayes_cortex.core._contract import Output, Updater
+from bayes_cortex.core._contract import Output, Traits, Updater
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Key, Numbers, Scalar, Tree
@@ -223,8 +223,8 @@ class Relaxed(Updater):
         )
 
     @property
-    def _no_forecast(self) -> str | None:
-        return self._model._no_forecast
+    def traits(self) -> Traits:
+        return self._model.traits
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Stream:
-        return self._model._prepare(observations, steps)
+    def prepare(self, observations: Tree, steps: Steps) -> Stream:
+        return self._model.prepare(observations, steps)

@@ -36,5 +36,5 @@ class Predictor(Updater):
     def peek(self, state: FilterState) -> Categorical:
         return self.filter._forecast(state)
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Tree:
-        return self.filter._prepare(observations, steps)
+    def prepare(self, observations: Tree, steps: Steps) -> Tree:
+        return self.filter.prepare(observations, steps)

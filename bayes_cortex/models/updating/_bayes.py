@@ -5,6 +5,7 @@ from typing import Any
 from jaxtyping import Array, Int
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._abilities import Associative
 from bayes_cortex.core._beliefs import Categorical
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import Steps, read
@@ -15,7 +16,7 @@ from bayes_cortex.models.updating._filter import Conditioned, FilterState, World
 from bayes_cortex.models.updating._world import World
 
 
-class Bayes(WorldFilter):
+class Bayes(WorldFilter, Associative):
     """Exact Bayesian filtering: the ideal observer of `world`.
 
     Evidence that is impossible gives infinite surprise and leaves the predicted belief as it is.
@@ -38,13 +39,13 @@ class Bayes(WorldFilter):
         return terms.posterior, {}
 
     @property
-    def _composed_size(self) -> int:
+    def composed_size(self) -> int:
         return self.world.states
 
-    def _all_states(self, *run: Tree) -> FilterState:
+    def all_states(self, *run: Tree) -> FilterState:
         return _composed.all_states(self, *run)
 
-    def _agree(self, first: FilterState, second: FilterState) -> Flag:
+    def agree(self, first: FilterState, second: FilterState) -> Flag:
         return _composed.agree(first, second)
 
     def smooth(
@@ -65,6 +66,6 @@ class Bayes(WorldFilter):
     def _sequence(
         self, observations: Tree, mask: Numbers, observed: Numbers
     ) -> tuple[Evidence, Steps]:
-        self._check_labels(observations)
+        self.check_labels(observations)
         observations, steps = read(observations, 1, mask, observed)
-        return self._prepare(observations, steps), steps
+        return self.prepare(observations, steps), steps

@@ -22,7 +22,7 @@ def all_states(
 
     def matrix(observation: Tree, time: Index, real: Flag, observed: Flag) -> Logs:
         """log P(next state, observation | state)."""
-        moved, likelihood = jax.vmap(lambda x: model._terms(x, time > 0, observation))(certain)
+        moved, likelihood = jax.vmap(lambda x: model.log_terms(x, time > 0, observation))(certain)
         moved = jnp.where(time > 0, moved, certain)
         return jnp.where(real, moved + jnp.where(observed, likelihood, 0), certain)
 

@@ -5,9 +5,10 @@ from typing import Any, Generic, NamedTuple
 
 import jax.numpy as jnp
 
+from bayes_cortex.core._abilities import Checks, FastForm, KnowsWorld
 from bayes_cortex.core._beliefs import Categorical, categorical
 from bayes_cortex.core._checks import InputError
-from bayes_cortex.core._contract import Output, Updater
+from bayes_cortex.core._contract import Output
 from bayes_cortex.core._labelled import warn_if_named
 from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Index, Key, Scalar, Tree, Vector
@@ -32,7 +33,7 @@ class Conditioned(NamedTuple, Generic[Weights]):
     prediction: Weights
 
 
-class WorldFilter(Updater):
+class WorldFilter(Checks, FastForm, KnowsWorld):
     """Predict, condition on the evidence, then `_combine` the posterior and the likelihood."""
 
     world: World
@@ -51,7 +52,7 @@ class WorldFilter(Updater):
     def _hazard(self) -> Scalar | None:
         return None
 
-    def _environment(self) -> tuple[World, Scalar | float]:
+    def environment(self) -> tuple[World, Scalar | float]:
         hazard = self._hazard()
         return self.world, 0.0 if hazard is None else hazard
 
@@ -101,20 +102,20 @@ class WorldFilter(Updater):
         """The next symbol's distribution, in a world without actions."""
         return categorical(self._predict(state, None).through(self.world._emission()))
 
-    def _terms(self, belief: Vector, started: Flag, observation: Tree) -> tuple[Vector, Vector]:
+    def log_terms(self, belief: Vector, started: Flag, observation: Tree) -> tuple[Vector, Vector]:
         start = LogWeights.of(self.world.prior)
         held = select(started, LogWeights(belief.astype(start.log_probs.dtype)), start)
         evidence, _ = self.world._evidence(observation)
         prior = self._predict(FilterState(held, started.astype(jnp.int32)), evidence.action)
         return prior.log_probs, self.world._likelihood(LogWeights, evidence)[0].log_probs
 
-    def _check_labels(self, observations: Tree) -> None:
+    def check_labels(self, observations: Tree) -> None:
         warn_if_named("the likelihood", observations)
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Evidence:
-        return self.world._prepare(observations, steps)
+    def prepare(self, observations: Tree, steps: Steps) -> Evidence:
+        return self.world.prepare(observations, steps)
 
-    def _shortcut(
+    def shortcut(
         self, state: FilterState, observations: Evidence
     ) -> tuple[FilterState, Flag] | None:
         world, logs = self.world, state.belief.log_probs
@@ -134,11 +135,11 @@ class WorldFilter(Updater):
         start = jnp.where(jnp.isneginf(logs), 1, linear.probs).min()
         return state._replace(belief=linear), _cannot_underflow(jnp.minimum(floor, start), least)
 
-    def _takes_lanes(self, state: FilterState) -> bool:
+    def takes_lanes(self, state: FilterState) -> bool:
         few = self.world.states < _FEW_STATES and not self.world.actions
         return few and isinstance(state.belief, LinearWeights)
 
-    def _restore(self, state: FilterState) -> FilterState:
+    def restore(self, state: FilterState) -> FilterState:
         return state._replace(belief=LogWeights(state.belief.log_probs))
 
 

@@ -68,7 +68,7 @@ class GaussianWorld(World):
             second, (steps,)
         )
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Any:
+    def prepare(self, observations: Tree, steps: Steps) -> Any:
         return checked_numbers(observations, steps)
 
     def _evidence(self, observation: Tree) -> tuple[Evidence, Scalar]:

@@ -40,7 +40,7 @@ def _filter(model: WorldFilter, evidence: Evidence, steps: Steps) -> tuple[Array
 
 @eqx.filter_jit
 def smooth(model: WorldFilter, evidence: Evidence, steps: Steps) -> Categorical:
-    world, hazard = model._environment()
+    world, hazard = model.environment()
 
     def step_back(future: Vector, link: _Links) -> tuple[Vector, Vector]:
         ahead, _ = edges.normalize(edges.times(future, link.log_likelihood), -1)
@@ -62,7 +62,7 @@ def smooth(model: WorldFilter, evidence: Evidence, steps: Steps) -> Categorical:
 def most_probable_path(
     model: WorldFilter, evidence: Evidence, steps: Steps
 ) -> Int[Array, " steps"]:
-    world, hazard = model.world, jnp.asarray(model._environment()[1], model.world.prior.dtype)
+    world, hazard = model.world, jnp.asarray(model.environment()[1], model.world.prior.dtype)
     own = jnp.arange(world.states, dtype=jnp.int32)
     renewal = jnp.log(hazard) + jnp.log(world.prior)
 

@@ -49,7 +49,7 @@ class Overreaction(WorldFilter):
         gamma = self.gamma[time] if self._per_step else self.gamma
         return terms.posterior.mix(terms.likelihood, gamma), {}
 
-    def _check_length(self, state: FilterState | None, steps: Steps) -> None:
+    def check_length(self, state: FilterState | None, steps: Steps) -> None:
         start = 0 if state is None else state.time
         if not self._per_step or checks.is_traced((start, steps.mask)):
             return

@@ -112,7 +112,7 @@ class World(Checked):
         states, symbols, actions = _sample(self, hazard, keys)
         return states, Evidence(symbols, action=actions) if self.actions else symbols
 
-    def _prepare(self, observations: Tree, steps: Steps) -> Evidence:
+    def prepare(self, observations: Tree, steps: Steps) -> Evidence:
         evidence = as_evidence(observations, len(steps.shape))
         action = None
         if evidence.action is None and self.actions:

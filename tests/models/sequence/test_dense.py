@@ -31,8 +31,8 @@ def test_the_dense_form_equals_the_sparse_one_bit_for_bit(monkeypatch):
     dense, graded, random = memory(), memory(temperature=0), np.random.default_rng(0)
     monkeypatch.setattr(_stack, "_DENSE_WORK", 0)
     sparse = memory()
-    assert sparse._in_place
-    assert not dense._in_place
+    assert sparse.in_place
+    assert not dense.in_place
     stream = S.Stream(symbols(300, 1), reset=random.random(300) < 0.03)
     masks = {"mask": random.random(300) < 0.95, "observed": random.random(300) < 0.95}
     for settings in [{}, {"activation": 4.0, "matching": 1.0, "decrement": 0.3, "initial": 0.6}]:

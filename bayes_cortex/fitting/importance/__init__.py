@@ -1,1 +1,0 @@
-"""The parts of adaptive importance sampling. `methods/_importance.py` puts them together."""

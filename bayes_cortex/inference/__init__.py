@@ -1,0 +1,5 @@
+"""A log density in, a posterior out. Nothing here knows of models, tasks or tables."""
+
+import lazy_loader as _lazy
+
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

@@ -1,0 +1,11 @@
+from ._density import LogDensity as LogDensity
+from ._method import Method as Method
+from ._method import Posterior as Posterior
+from .methods._auto import Auto as Auto
+from .methods._importance import Importance as Importance
+from .methods._laplace import Laplace as Laplace
+from .methods._map import MAP as MAP
+from .methods._mle import MLE as MLE
+from .methods._nuts import NUTS as NUTS
+from .methods._search import Search as Search
+from .methods._svi import SVI as SVI

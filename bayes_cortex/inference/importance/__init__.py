@@ -1,0 +1,1 @@
+"""The parts of adaptive importance sampling. `_sampling.py` puts them together."""

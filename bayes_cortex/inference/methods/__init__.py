@@ -1,0 +1,1 @@
+"""The methods of fitting, one to a file."""
