@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple, TypeVar, get_args
+from typing import Any, Literal, NamedTuple, TypeVar, cast, get_args
 
 import equinox as eqx
 import jax
@@ -88,10 +88,61 @@ class Checked(eqx.Module):
 
 
 class Leaf(NamedTuple):
+    """One parameter, as `parameters` lists it.
+
+    Attributes:
+        value: Its current value.
+        support: The name of its range, as in `parameter`.
+        free: Whether `fit` frees it when it is not told what to free.
+        prior: Its default prior as `parameter` takes it, or None if it declares none.
+    """
+
     value: Float[Array, "..."]
     support: Support
     free: bool
     prior: Prior = None
+
+    @property
+    def constraint(self) -> Any:
+        """The NumPyro constraint within which `fit` keeps it."""
+        from numpyro.distributions import constraints
+
+        return {
+            "real": constraints.real,
+            "positive": constraints.positive,
+            "nonnegative": constraints.positive,
+            "unit_interval": constraints.unit_interval,
+            "correlation": constraints.interval(-1.0, 1.0),
+            "simplex": constraints.simplex,
+            "covariance": constraints.positive_definite,
+        }[self.support]
+
+
+class Parameters(dict[str, Leaf]):
+    """Parameters by name. They print as a table."""
+
+    def __repr__(self) -> str:
+        rows = [("name", "value", "range", "free", "prior (unconstrained)")]
+        for name, (value, support, free, prior) in self.items():
+            rows.append(
+                (name, _value_text(value), support, "yes" if free else "no", _prior_text(prior))
+            )
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _value_text(value: Array) -> str:
+    if checks.is_traced(value) or value.ndim > 1 or value.size > 4:
+        return f"shape {value.shape}"
+    text = ", ".join(f"{x:.4g}" for x in np.ravel(value))
+    return f"[{text}]" if value.ndim else text
+
+
+def _prior_text(prior: Prior) -> str:
+    if prior is None:
+        return ""
+    normal = f"Normal({prior[0]:.3g}, {prior[1]:.3g})"
+    return f"{normal} in the task's unit" if prior[2:] else normal
 
 
 def dotted(path: tuple[Any, ...]) -> str:
@@ -104,9 +155,23 @@ def named_leaves(model: Tree) -> dict[str, Any]:
     return {dotted(path): leaf for path, leaf in jax.tree.leaves_with_path(model)}
 
 
-def parameters_of(model: Tree) -> dict[str, Leaf]:
-    """Every public floating-point leaf, under its dotted path, such as `world.prior`."""
-    found = {}
+def parameters(model: Tree) -> dict[str, Leaf]:
+    """List the parameters of a model, of a response, or of a pair `(model, response)`.
+
+    Each public floating-point leaf is one. In a pair, a name that both have is `response.NAME` for
+    the response, as in `fit`.
+
+    Returns:
+        A dict from dotted names, such as `world.prior`, which prints as a table. Each entry has
+        `value`, `support` (the name of its range), `constraint` (NumPyro's), `free` and `prior`.
+    """
+    found = Parameters()
+    if _is_pair(model):
+        own, theirs = map(parameters, model)
+        found.update(own)
+        for name, leaf in theirs.items():
+            found[f"response.{name}" if name in own else name] = leaf._replace(free=True)
+        return found
     for path, value in jax.tree.leaves_with_path(model):
         if not (isinstance(value, float) or eqx.is_inexact_array(value)):
             continue
@@ -128,9 +193,14 @@ def parameters_of(model: Tree) -> dict[str, Leaf]:
     return found
 
 
+def _is_pair(model: Tree) -> bool:
+    return type(model) is tuple and len(model) == 2
+
+
 def look_up(leaves: Mapping[str, Leaf], name: str) -> Leaf:
     if name not in leaves:
-        raise checks.InputError(f"there is no parameter {name!r}; choose from {', '.join(leaves)}")
+        remedy = f"choose from {', '.join(leaves)}" if leaves else "this has none"
+        raise checks.InputError(f"there is no parameter {name!r}; {remedy}")
     return leaves[name]
 
 
@@ -161,12 +231,25 @@ def replace(model: Model, values: Mapping[str, Any]) -> Model:
     return replaced
 
 
-def with_values(owner: Model, values: Mapping[str, Numbers]) -> Model:
-    """A copy with one new value for each of some parameters, checked."""
-    shared, batched = checked_values(parameters_of(owner), values)
-    for name in batched:
-        raise checks.InputError(f"{name} has several values, where one is needed")
-    return replace(owner, shared)
+def with_parameters(model: Model, values: Mapping[str, Numbers]) -> Model:
+    """Return a copy of a model, a response or a pair of them, with some parameters replaced.
+
+    Args:
+        values: New values, by the names that `parameters` lists. Their shapes are checked, and so
+            are their ranges unless they are being traced.
+    """
+    shared, batched = checked_values(parameters(model), values)
+    if batched:
+        raise checks.InputError(f"{next(iter(batched))} has several values, where one is needed")
+    if not _is_pair(model):
+        return replace(model, shared)
+    learner, response = cast(Tree, model)
+    own = parameters(learner)
+    theirs = {x.removeprefix("response."): y for x, y in shared.items() if x not in own}
+    return cast(Model, (replace(learner, shared), replace(response, theirs)))
+
+
+parameters_of, with_values = parameters, with_parameters
 
 
 def with_array_leaves(model: Model) -> Model:
