@@ -27,6 +27,7 @@ from bayes_cortex.cli._options import (
     option,
 )
 from bayes_cortex.cli._terminal import say
+from bayes_cortex.cli._wording import in_flags
 from bayes_cortex.models._list import MODELS, USUAL
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -243,7 +244,7 @@ def main() -> None:
             if "extra argument" in message:
                 message += "; for several files, give their folder, or a pattern in quotes"
         elif isinstance(error, bc.InputError | bc.filtering.DivergenceError):
-            message = str(error)
+            message = in_flags(str(error))
         else:
             raise
         if message:

@@ -18,6 +18,7 @@ from bayes_cortex.cli._options import Answer, Fitting, Pooling, Setup, Source, V
 from bayes_cortex.cli._outputs import Results, claimed
 from bayes_cortex.cli._own import labelled, shown
 from bayes_cortex.cli._terminal import say
+from bayes_cortex.cli._wording import in_flags
 from bayes_cortex.data._origin import Origin, short_name
 from bayes_cortex.data._warnings import noted
 from bayes_cortex.storage._files import require_writable
@@ -109,7 +110,8 @@ def compare(
         done = Work(fits, table, selection, Origin.of(task.trials._table), seed, _warned.so_far())
         about = repr(task) if task.name else ""
         contents[_report.REPORT] = page(
-            done._replace(hold_out=hold_out, command=command, task=about, asides=asides)
+            done._replace(hold_out=hold_out, command=command, task=about, asides=asides),
+            wording=in_flags,
         )
         results.write(contents)
         _resume.forget(out)

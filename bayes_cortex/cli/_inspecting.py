@@ -11,6 +11,7 @@ import bayes_cortex as bc
 from bayes_cortex.cli import _flags, _reading
 from bayes_cortex.cli._options import Answer, Setup, Source
 from bayes_cortex.cli._terminal import say
+from bayes_cortex.cli._wording import in_flags
 from bayes_cortex.data._origin import Origin
 from bayes_cortex.data._overview import counted, counts, roles
 from bayes_cortex.data._series import Series, is_stream
@@ -42,7 +43,7 @@ def inspect(source: Source, setup: Setup) -> None:
         say(f"\nOther columns, for --where, --by and --formula: {in_brief(others, 20)}")
     say("\nLeft out or guessed:" if origin.notes else "\nLeft out or guessed: nothing")
     for note in origin.notes:
-        say(f"  - {note}")
+        say(f"  - {in_flags(note)}")
     if unused:
         say(f"Not used: {in_brief(unused, 20)}")
 

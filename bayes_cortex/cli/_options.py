@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from bayes_cortex.cli._wording import FLAGS, flag_of
 from bayes_cortex.core._listing import Listing
 from bayes_cortex.inference._list import METHODS
 from bayes_cortex.responses._list import RESPONSES
@@ -229,5 +230,6 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
 
     shown = [x for name in own for x in (flags[name].values() if name in flags else [own[name]])]
     call.__signature__ = inspect.Signature([x.replace(kind=x.KEYWORD_ONLY) for x in shown])  # type: ignore[attr-defined]
+    FLAGS.update(flag_of(x.name) for x in shown)
     call.__annotations__ = {x.name: x.annotation for x in shown}
     return call

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import bayes_cortex as bc
 from bayes_cortex.cli._machine import forget_compilations
 from bayes_cortex.cli._terminal import say
+from bayes_cortex.cli._wording import in_flags
 from bayes_cortex.data._warnings import CACHE_FAULT, public_text
 
 _SHOWN: dict[str, str | None] = {}
@@ -31,8 +32,8 @@ def warn(warning: Warning | str) -> None:
         forget_compilations()
     elif text not in _SHOWN:
         _SHOWN[text] = public_text(warning)
-        say(f"warning: {text}", error=True)
+        say(f"warning: {in_flags(text)}", error=True)
 
 
 def so_far() -> list[str]:
-    return list(dict.fromkeys(filter(None, _SHOWN.values())))
+    return list(dict.fromkeys(in_flags(x) for x in _SHOWN.values() if x))

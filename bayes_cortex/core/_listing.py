@@ -49,7 +49,6 @@ class Listing(Mapping[str, str]):
         from bayes_cortex.core._checks import InputError
 
         if others := [x for x in given if x not in taken]:
-            owners = " or ".join(name for name in self if others[0] in self.options(name))
-            if owners:
-                raise InputError(f"`{others[0]}=` belongs to the {self.kind} {owners}")
+            if owners := [f"`{self.kind}={x!r}`" for x in self if others[0] in self.options(x)]:
+                raise InputError(f"`{others[0]}=` belongs to {' or '.join(owners)}")
             raise InputError(f"`{others[0]}=` is no option of any {self.kind}")

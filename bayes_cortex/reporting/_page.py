@@ -3,7 +3,7 @@
 import hashlib
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -138,9 +138,13 @@ def _has_blocks(fits: Mapping[str, Fit]) -> bool:
     return len(fits) > 1
 
 
-def page(work: Work, title: str | None = None) -> bytes:
+def page(work: Work, title: str | None = None, wording: Callable[[str], str] = str) -> bytes:
     with noted(FitWarning, ReadWarning) as raised:
         values = _contents(work)
+    for model in values["models"]:
+        model["warnings"] = list(map(wording, model["warnings"]))
+    values["origin"] = work.origin._replace(notes=list(map(wording, work.origin.notes)))
+    raised = list(map(wording, raised))
     of_models = {f"{x['name']}: {text}" for x in values["models"] for text in x["warnings"]}
     values["warnings"] = [x for x in dict.fromkeys(work.warnings + raised) if x not in of_models]
     values["title"] = title or (work.origin.files and Path(work.origin.source).name) or "Study"

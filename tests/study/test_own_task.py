@@ -111,7 +111,7 @@ def test_a_task_has_settings_draws_its_own_blocks_and_gets_the_built_in_models()
     np.testing.assert_allclose(table.to_frame()["response"], 2 * np.arange(40), atol=0.01)
     assert task.settings["speed"] == 2
     assert task.name == "Drifting"
-    with pytest.raises(bc.InputError, match="validity=` belongs to the task urn"):
+    with pytest.raises(bc.InputError, match="validity=` belongs to `task='urn'`"):
         Drifting(validity=0.7)
 
 

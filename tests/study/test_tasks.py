@@ -145,7 +145,7 @@ def test_regressors_are_each_subjects_own():
             "row 5, column 'observation'.*outside",
         ),
         ("gaussian", {"sd": -1.0}, {"noise": "sd"}, "row 0, column 'sd'"),
-        ("gaussian", {}, {"prior": 1}, "prior=` belongs to the task bandit"),
+        ("gaussian", {}, {"prior": 1}, "prior=` belongs to `task='bandit'`"),
         ("bandit", {"choice": "a"}, {}, "column 'choice': it has 1 labels"),
     ],
 )
