@@ -19,6 +19,7 @@ from bayes_cortex.data._wide import families, lengthened
 from bayes_cortex.data._workbook import HEADER_ROWS, Row, sheet_rows
 from bayes_cortex.data.rules._header import folded
 from bayes_cortex.data.rules._keys import is_key
+from bayes_cortex.data.rules._options import column_argument
 from bayes_cortex.data.rules._text import INVISIBLE, clean, each, plain
 
 _DELIMITERS, _LONGEST_LOOK, _LONG = ",;\t|", 100_000, 2**17
@@ -79,12 +80,11 @@ class Cells:
         if self._may_be_wide and (rounds := families(re.split(f"[{_DELIMITERS}]", start))):
             return self._how.error(
                 f"there is no column {self._key!r}, but one for each round of "
-                f"{list(rounds)!s:.300}; name one with --column {self._first}=NAME (in Python, "
-                "columns=)"
+                f"{list(rounds)!s:.300}; name one with {column_argument(self._first)}"
             )
         return self._how.error(
             f"there is no column {self._key!r}; the file begins {start[:80]!r}; pass "
-            f"--column {self._first}=NAME (in Python, columns=)"
+            f"{column_argument(self._first)}"
         )
 
     def _known(self, cells: list[str]) -> int:
@@ -276,6 +276,6 @@ class Cells:
 def require_options_apply(how: Format, files: Collection[Cells]) -> None:
     """Refuse an option that is for a kind of file that the study does not have."""
     if how.sheet and all(x._encoding or x._typed for x in files):
-        raise how.error("has no workbook, so --sheet means nothing; drop it")
+        raise how.error("has no workbook, so `sheet=` means nothing; drop it")
     if how.encoding and not any(x._encoding or "json" in x._how.suffix for x in files):
-        raise how.error("has no text file, so --encoding means nothing; drop it")
+        raise how.error("has no text file, so `encoding=` means nothing; drop it")

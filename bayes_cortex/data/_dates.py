@@ -6,21 +6,21 @@ import warnings
 import pandas as pd
 
 from bayes_cortex.data._format import Format
-from bayes_cortex.data.rules._options import option
 
 _EITHER = re.compile(r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?\d{2,4}(?!\d)")
 _ANY_ORDER = re.compile(r"\d\d-\d\d-\d\d(?!\d)")
 _DATE = re.compile(r"\d+[./-] ?\w+[./-] ?\d+|[A-Za-z]{3}.*\d{4}|^\d{8}T")
 _ZONE = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|[-+]\d\d:?(?:\d\d)?)$")
 _FINE = re.compile(r"^\d{4}-.*:\d\d\.\d{7}")  # Finer than the microseconds that we write.
+_REMEDY = "pass `dates='day-first'` or `dates='month-first'`"
 
 
 class Dates:
     """Reads 01/02/2024 by the order of day and month in the file's other dates."""
 
-    def __init__(self, how: Format) -> None:
-        self._how, self._orders = how, {how.dates} - {None}
-        self._doubt: tuple[object, str] | None = None
+    def __init__(self, file: Format) -> None:
+        self._file, self._orders = file, {file.dates} - {None}
+        self._ambiguous: tuple[object, str] | None = None
         self.are_dates: bool | None = None
 
     def notice(self, cells: pd.Series) -> None:
@@ -30,24 +30,22 @@ class Dates:
         for order, part in (("day-first", 0), ("month-first", 1)):
             self._orders |= {order} if (parts[part] > 12).any() else set()
         for row in parts.index[parts[0] != parts[1]][:1]:
-            self._doubt = self._doubt or (row, cells[row])
+            self._ambiguous = self._ambiguous or (row, cells[row])
 
     def read(self, cells: pd.Series) -> tuple[pd.Series, pd.Series]:
         """The times in UTC, and their text as ISO 8601. One with a time zone keeps its own text."""
-        if not self._how.dates:
+        if not self._file.dates:
             for row in cells.index[cells.str.match(_ANY_ORDER)][:1]:
                 cause = f"{cells[row]!r} may have the year first or last; write it in full, or "
-                cause += "if it is last, pass --dates day-first or month-first"
-                raise self._how.error(cause, row, "timestamp")
-        if self._doubt and len(self._orders) != 1:
-            cause = (
-                "some dates have the day first, and some the month"
-                + f", against {self._how.dates}" * bool(self._how.dates)
-            )
+                cause += f"if it is last, {_REMEDY}"
+                raise self._file.error(cause, row, "timestamp")
+        if self._ambiguous and len(self._orders) != 1:
+            cause = "some dates have the day first, and some the month"
+            if self._file.dates:
+                cause += f", against {self._file.dates}"
             if not self._orders:
-                cause = f"{self._doubt[1]!r} may have the day or the month first; "
-                cause += option("dates", "day-first or month-first").partition(" (")[0]
-            raise self._how.error(cause, self._doubt[0], "timestamp")
+                cause = f"{self._ambiguous[1]!r} may have the day or the month first; {_REMEDY}"
+            raise self._file.error(cause, self._ambiguous[0], "timestamp")
         times = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
         if times.isna().any():
             with warnings.catch_warnings(action="ignore"):
@@ -63,6 +61,6 @@ class Dates:
         for row in cells.index[times.isna()][:1]:
             cause = f"{cells[row]!r:.40} is not a time; remove rows that are not measurements, "
             cause += "and give a time zone as an offset, such as +01:00"
-            raise self._how.error(cause, row, "timestamp")
+            raise self._file.error(cause, row, "timestamp")
         text = times.dt.strftime("%Y-%m-%d %H:%M:%S.%f").str.removesuffix(".000000")
         return times, text.mask(cells.str.contains(_ZONE) | cells.str.contains(_FINE), cells)

@@ -6,7 +6,6 @@ import re
 from charset_normalizer import from_bytes
 
 from bayes_cortex.data._format import Format
-from bayes_cortex.data.rules._options import option
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,45 +20,43 @@ _CODE_PAGES = [f"cp{n}" for n in (1252, 1250, 1251, *range(1253, 1259), 874, 932
 ]
 
 
-def encoding_of(how: Format) -> str:
+def encoding_of(file: Format) -> str:
     """One in which the whole file can be read. A guess comes with a warning."""
-    with how.open() as file:
-        start = file.read(256)
-    known = how.encoding or next((name for mark, name in _MARKS if start.startswith(mark)), None)
+    with file.open() as stream:
+        start = stream.read(256)
+    known = file.encoding or next((name for mark, name in _MARKS if start.startswith(mark)), None)
     for part, name in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
         known = known or (name if part.count(0) > len(part) / 2 else None)
     try:
         "".encode(known or "utf-8")
     except (LookupError, ValueError):
-        raise how.error(f"there is no encoding {known!r}") from None
-    fault = _fault(how, known or "utf-8")
+        raise file.error(f"there is no encoding {known!r}") from None
+    fault = _fault(file, known or "utf-8")
     if fault is None:
         return known or "utf-8"
     guess = None if known else _code_page(fault[1])
-    if guess is None or _fault(how, guess):
-        cause = (
-            f"is not {known or 'UTF-8'} text; save it as CSV UTF-8, or {option('encoding', 'NAME')}"
-        )
-        raise how.error(cause, fault[0])
-    how.warn(
-        f"is not UTF-8, and was read as {guess}; if labels look wrong, {option('encoding', 'NAME')}"
+    if guess is None or _fault(file, guess):
+        cause = f"is not {known or 'UTF-8'} text; save it as CSV UTF-8, or pass `encoding='NAME'`"
+        raise file.error(cause, fault[0])
+    file.warn(
+        f"is not UTF-8, and was read as {guess}; if labels look wrong, pass `encoding='NAME'`"
     )
     return guess
 
 
-def _fault(how: Format, encoding: str) -> tuple[int, bytes] | None:
+def _fault(file: Format, encoding: str) -> tuple[int, bytes] | None:
     """The first line that cannot be decoded, and the bytes around it."""
     decoder, line = codecs.getincrementaldecoder(encoding)(), 1
-    with how.open() as file:
+    with file.open() as stream:
         while True:
-            data = file.read(_BLOCK)
+            data = stream.read(_BLOCK)
             try:
                 text = decoder.decode(data, final=not data)
             except UnicodeError as error:
                 return line + data.count(b"\n", 0, getattr(error, "start", 0)), data
             if "\0" in text:
                 cause = "has a NUL, so it is not a text file or an .xlsx workbook"
-                raise how.error(cause, line + text.count("\n", 0, text.index("\0")))
+                raise file.error(cause, line + text.count("\n", 0, text.index("\0")))
             if not data:
                 return None
             line += data.count(b"\n")

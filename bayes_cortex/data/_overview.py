@@ -27,12 +27,12 @@ class Role(NamedTuple):
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def counts(table: Table) -> str:
     lengths = np.bincount(table.places[0])
-    each = f"{lengths.min():,}" + f" to {lengths.max():,}" * bool(np.ptp(lengths))
+    each = f"{lengths.min():,} to {lengths.max():,}" if np.ptp(lengths) else f"{lengths[0]:,}"
     return (
         f"{counted(len(table), 'trial')} from {counted(len(table.subjects), 'subject')}, "
         f"in {counted(len(lengths), 'block')} of {each}"

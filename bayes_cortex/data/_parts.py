@@ -72,7 +72,7 @@ def write_parts(job: Job, out: Path, checkpoint: Path | None, work: str) -> int:
     if os.path.lexists(partial) and not resumes:
         raise InputError(
             f"{partial}: does not hold the rows that {checkpoint} records; move it away, or "
-            "choose another --out"
+            "choose another name for the output"
         )
     with writing(out):
         require_ordinary(out)

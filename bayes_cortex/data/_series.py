@@ -36,20 +36,20 @@ def _position(cell: str) -> float:
         return math.nan
 
 
-def is_stream(how: Format) -> bool:
+def is_stream(file: Format) -> bool:
     """Whether the table has a column `value`, and no `observation`."""
 
     def has(name: str) -> bool:
         try:
-            next(Cells(replace(how, columns={}), (name,)).chunks(1))
+            next(Cells(replace(file, columns={}), (name,)).chunks(1))
         except InputError:
             return False
         return True
 
-    if is_several(how):
+    if is_several(file):
         return False
-    if how.columns.keys() & {"observation", "value"}:
-        return "value" in how.columns
+    if file.columns.keys() & {"observation", "value"}:
+        return "value" in file.columns
     with warnings.catch_warnings(action="ignore"):
         return not has("observation") and has("value")
 
@@ -57,35 +57,34 @@ def is_stream(how: Format) -> bool:
 class Series:
     """Rows with numbers or NaN in the column `value`. The whole file is checked first."""
 
-    def __init__(self, how: Format) -> None:
-        if is_several(how):
-            raise how.error("a stream is one file, and not a folder, a pattern or an archive")
-        self._how, self._cells = how, Cells(how, _NAMES)
-        self._spelling, self._dates, self.rows = Spelling(how), Dates(how), 0
+    def __init__(self, file: Format) -> None:
+        if is_several(file):
+            raise file.error("a stream is one file, and not a folder, a pattern or an archive")
+        self._file, self._cells = file, Cells(file, _NAMES)
+        self._spelling, self._dates, self.rows = Spelling(file), Dates(file), 0
         self.parts = 0
-        require_options_apply(how, [self._cells])
-        if idle := [x for x in ("one", "scale", "duplicates") if getattr(how, x)]:
-            raise how.error(f"is a stream, and --{idle[0]} is for trials; drop it")
+        require_options_apply(file, [self._cells])
+        if idle := [x for x in ("one", "scale", "duplicates") if getattr(file, x)]:
+            raise file.error(f"is a stream, and `{idle[0]}=` is for trials; drop it")
         for table in self._chunks():
             self.rows, self.parts = self.rows + len(table), self.parts + 1
             self._spelling.notice(table["value"].unique())
             if "timestamp" in table:
                 self._dates.notice(table["timestamp"])
         if not self.rows:
-            raise how.error(
-                "there are no rows below the header" + " that meet --where" * bool(how.where)
-            )
-        if how.dates and not self._dates.are_dates:
-            raise how.error("has no dates in a column 'timestamp'; drop --dates")
+            cause = "there are no rows below the header"
+            raise file.error(f"{cause} that meet `where=`" if file.where else cause)
+        if file.dates and not self._dates.are_dates:
+            raise file.error("has no dates in a column 'timestamp'; drop `dates=`")
         self._check_order()
 
     def _chunks(self) -> Iterator[pd.DataFrame]:
-        how = self._how
+        file = self._file
         for cells in self._cells.chunks(CHUNK):
-            table = cells.set_axis(renamed(how, cells.columns, _NAMES), axis=1)
-            table = table[selected(how, cells, whole=False)].copy()
+            table = cells.set_axis(renamed(file, cells.columns, _NAMES), axis=1)
+            table = table[selected(file, cells, whole=False)].copy()
             gaps = holding(
-                table["value"], how.codes("missing", None) + how.codes("missing", "value")
+                table["value"], file.codes("missing", None) + file.codes("missing", "value")
             )
             table["value"] = table["value"].mask(gaps, "")
             if "timestamp" in table:
@@ -100,11 +99,11 @@ class Series:
             forward, back = forward + (moves > 0).sum(), back + (moves < 0).sum()
             first = first or next(iter(table.index[moves < 0]), None)
         if back and not forward:
-            raise self._how.error(
+            raise self._file.error(
                 "the newest row is first; put the oldest first", None, "timestamp"
             )
         if back:
-            self._how.warn(
+            self._file.warn(
                 f"time runs back {back} times, first at row {first}; the file's order is kept"
             )
 
@@ -113,10 +112,10 @@ class Series:
         for table in self._chunks():
             written = table["value"]
             values, text = self._spelling.read(table["value"], self._cells.delimiter)
-            for row in table.index[text | (values.abs() > 1e38)][:1]:
-                cause = f"{table['value'][row]!r:.40} is not a number within 1e38 of 0"
-                cause += "; if it marks a gap, pass --missing CODE"
-                raise self._how.error(cause, row, "value")
+            if (bad := text | (values.abs() > 1e38)).any():
+                cause = f"{written[bad.idxmax()]!r:.40} is not a number within 1e38 of 0"
+                cause += "; if it marks a gap, pass `missing='CODE'`"
+                raise self._file.error(cause, bad.idxmax(), "value")
             table, times = table.assign(value=values), np.full(len(table), np.nan)
             if "timestamp" in table and self._dates.are_dates:
                 moments, table["timestamp"] = self._dates.read(table["timestamp"])
@@ -124,9 +123,9 @@ class Series:
             elif "timestamp" in table:
                 digits = table["timestamp"].str.contains(r"\d")
                 numbered = digits.iloc[0] if numbered is None else numbered
-                for row in table.index[~digits & numbered][:1]:
+                if numbered and not digits.all():
                     cause = "there is no time here; remove rows that are not measurements"
-                    raise self._how.error(cause, row, "timestamp")
+                    raise self._file.error(cause, digits.idxmin(), "timestamp")
                 times = table["timestamp"].map(_position).to_numpy(float)
             yield table, times, written
 

@@ -11,7 +11,6 @@ import pandas as pd
 from bayes_cortex.data._format import Format
 from bayes_cortex.data.rules._header import folded
 from bayes_cortex.data.rules._keys import could_be
-from bayes_cortex.data.rules._options import option
 from bayes_cortex.data.rules._text import plain
 
 # game.3.player.guess, 3_guess, guess_3 or guess3.
@@ -35,23 +34,23 @@ def families(header: Iterable[Any]) -> dict[str, dict[int, int]]:
     }
 
 
-def lengthened(how: Format, table: pd.DataFrame, key: str) -> pd.DataFrame:
+def lengthened(file: Format, table: pd.DataFrame, key: str) -> pd.DataFrame:
     """A row for each round of `key` or of the response. Wholly empty rounds are left out."""
     found = families(table.columns)
-    keys = {key, *(folded(how.columns.get(x) or x) for x in how.measures)}
+    keys = {key, *(folded(file.columns.get(x) or x) for x in file.measures)}
     rounds = sorted({n for name, places in found.items() if folded(name) in keys for n in places})
     found = {name: places for name, places in found.items() if places.keys() <= set(rounds)}
     cells = np.column_stack([table.to_numpy(object), np.full(len(table), "", object)])
     varying = {x: cells[:, [at.get(n, -1) for n in rounds]].ravel() for x, at in found.items()}
     taken = {place for places in found.values() for place in places.values()}
     rest = table.iloc[:, [x for x in range(table.shape[1]) if x not in taken]]
-    named = "subject" in {*how.columns, *map(folded, rest)}
+    named = "subject" in {*file.columns, *map(folded, rest)}
     if not named and not any(could_be("subject", x) and rest[x].nunique() > 1 for x in rest):
         if ids := [x for x in rest if plain(x) == "responseid"]:
             rest = rest.assign(subject=rest[ids[0]])
         elif len(rest) > 1:
-            remedy = option("column", "subject=NAME")
-            how.warn(
+            remedy = "pass `columns={'subject': 'NAME'}`"
+            file.warn(
                 f"each row is a subject, named by its line; to name them by a column, {remedy}"
             )
             rest = rest.assign(subject=rest.index.astype(str))
@@ -59,5 +58,5 @@ def lengthened(how: Format, table: pd.DataFrame, key: str) -> pd.DataFrame:
     numbers = np.tile(np.array(rounds).astype(str), len(rest)).astype(object)
     long["round" if "trial" in map(folded, long) else "trial"] = numbers
     long.index = pd.Index([f"{line} (round {n})" for line in table.index for n in rounds])
-    how.notes.append(f"{how.path.name}: made a row of each of {len(rounds)} rounds")
+    file.notes.append(f"{file.path.name}: made a row of each of {len(rounds)} rounds")
     return long[(long[list(found)].fillna("") != "").any(axis=1)]

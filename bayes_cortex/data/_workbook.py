@@ -10,56 +10,56 @@ from typing import Any
 from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.data._format import Format
-from bayes_cortex.data.rules._options import option
 from bayes_cortex.data.rules._text import Number
 
 Row = tuple[int, list[Any]]
 HEADER_ROWS = 200
 
 
-def sheet_rows(how: Format, is_header: Callable[[list[Any]], bool]) -> Iterator[Row]:
+def sheet_rows(file: Format, is_header: Callable[[list[Any]], bool]) -> Iterator[Row]:
     """The rows of the one sheet that has a header, or else of the first."""
     import openpyxl
 
     try:
-        with how.open() as file, zipfile.ZipFile(file) as archive:
+        with file.open() as stream, zipfile.ZipFile(stream) as archive:
             size = sum(member.file_size for member in archive.infolist())
-        limits.within("file_mb", size / 1e6, f"{how.path}: unpacking it", "save it as CSV")
-        with how.open() as file:
+        limits.within("file_mb", size / 1e6, f"{file.path}: unpacking it", "save it as CSV")
+        with file.open() as stream:
             with warnings.catch_warnings(action="ignore"):  # Of styles, which are not read.
                 books = [
-                    openpyxl.load_workbook(file, read_only=True, data_only=x) for x in (True, False)
+                    openpyxl.load_workbook(stream, read_only=True, data_only=x)
+                    for x in (True, False)
                 ]
             names = [sheet.title for sheet in books[0].worksheets]
-            if how.sheet not in (None, *names):
-                raise how.error(f"there is no sheet {how.sheet!r}; it has {names}")
+            if file.sheet not in (None, *names):
+                raise file.error(f"there is no sheet {file.sheet!r}; it has {names}")
             found = (
-                [how.sheet]
-                if how.sheet
+                [file.sheet]
+                if file.sheet
                 else [
                     name
                     for name in names
                     if any(
-                        is_header(row) for _, row in islice(_rows(how, books, name), HEADER_ROWS)
+                        is_header(row) for _, row in islice(_rows(file, books, name), HEADER_ROWS)
                     )
                 ]
             )
             if len(found) > 1:
-                raise how.error(f"the sheets {found} all hold data; {option('sheet', 'NAME')}")
-            yield from _rows(how, books, (found or names)[0])
+                raise file.error(f"the sheets {found} all hold data; pass `sheet='NAME'`")
+            yield from _rows(file, books, (found or names)[0])
     except InputError:
         raise
     except Exception as error:  # A damaged archive can fail in any of openpyxl's parsers.
-        raise how.error(f"is not a whole .xlsx workbook ({error!s:.80})") from None
+        raise file.error(f"is not a whole .xlsx workbook ({error!s:.80})") from None
 
 
-def _rows(how: Format, books: list[Any], name: str) -> Iterator[Row]:
+def _rows(file: Format, books: list[Any], name: str) -> Iterator[Row]:
     for book in books:
         book[name].reset_dimensions()
     for line, (values, formulas) in enumerate(zip(*(x[name].rows for x in books), strict=True), 1):
         for value, formula in zip(values, formulas, strict=True):
             if value.value is None and formula.data_type == "f" and value.data_type == "n":
-                raise how.error("a formula has no stored result; open and save it in Excel", line)
+                raise file.error("a formula has no stored result; open and save it in Excel", line)
         yield line, list(map(_content, values))
 
 

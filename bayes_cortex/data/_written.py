@@ -24,7 +24,7 @@ def as_written(values: pd.Series, cells: pd.Series) -> pd.Series:
     return each(str, cells).where(same, each(text_of, values))
 
 
-def rows_as_written(how: Rules, read: Tidy, frame: pd.DataFrame) -> pd.DataFrame:
+def rows_as_written(rules: Rules, read: Tidy, frame: pd.DataFrame) -> pd.DataFrame:
     """`frame`, the trials' own table, with all that the file had.
 
     Our columns hold the values that were used. Where they were renamed or recoded, the file's own
@@ -39,15 +39,15 @@ def rows_as_written(how: Rules, read: Tidy, frame: pd.DataFrame) -> pd.DataFrame
         elif name in KEYS[:2]:
             pass
         elif not is_numeric(values):
-            table[name] = values if name in how.labelled else each(str, cells)
-            recoded = name in how.labelled and bool(how.missing)
-        elif name == "trial" and how.duplicates == "keep":
+            table[name] = values if name in rules.labelled else each(str, cells)
+            recoded = name in rules.labelled and bool(rules.missing)
+        elif name == "trial" and rules.duplicates == "keep":
             table[name] = each(str, cells)
         else:
             table[name] = as_written(values, cells)
-            if name not in how.names:  # There, None may be a word.
+            if name not in rules.names:  # There, None may be a word.
                 table[name] = table[name].where(values.notna(), each(str, cells))
-            elif name != "trial" and (how.one or how.missing or how.scale):
+            elif name != "trial" and (rules.one or rules.missing or rules.scale):
                 recoded = distinct(table[name])[1] != list(map(str, distinct(cells)[1]))
         kept = own if folded(own) != folded(name) else f"{name}_original" if recoded else None
         if kept is not None and kept not in table:

@@ -61,7 +61,7 @@ def read_trials(
             and `{"phase!": "practice"}` leaves rows out.
     """
     task = class_of(task)
-    how = Format(
+    rules = Format(
         as_path(path),
         task.columns,
         columns or {},
@@ -74,23 +74,23 @@ def read_trials(
         encoding=encoding,
         sheet=sheet,
     )
-    return trials_in(how, task)[0]
+    return trials_in(rules, task)[0]
 
 
-def trials_in(how: Format, task: Any = None, as_written: bool = False) -> tuple[Trials, Tidy]:
+def trials_in(rules: Format, task: Any = None, as_written: bool = False) -> tuple[Trials, Tidy]:
     """The trials, and the cells that they came from."""
-    if how.dates:
-        raise how.error("holds trials, and --dates is for a stream; drop it")
+    if rules.dates:
+        raise rules.error("holds trials, and `dates=` is for a stream; drop it")
     with noted(ReadWarning) as raised:
-        files, tables, delimiter = members(how), {}, ","
-        found = {name: Cells(x, how.names, {"choice", "outcome"}) for name, x in files.items()}
-        require_options_apply(how, found.values())
+        files, tables, delimiter = members(rules), {}, ","
+        found = {name: Cells(x, rules.names, {"choice", "outcome"}) for name, x in files.items()}
+        require_options_apply(rules, found.values())
         for name, cells in found.items():
             tables[name], delimiter = cells.whole(as_written), cells.delimiter
-        table = joined(how, tables) if is_several(how) else tables[how.path.name]
-        read = tidy(how, table, delimiter)
+        table = joined(rules, tables) if is_several(rules) else tables[rules.path.name]
+        read = tidy(rules, table, delimiter)
     names = {ours: str(theirs) for ours, theirs in read.names.items()}
-    origin = Origin(how.name, len(files), len(table), checksum(files), names, how.notes)
-    frame = with_warnings(read.table, how.name, raised)
-    table = origin.attach(Table.completed(frame, how.name, how.schema))
+    origin = Origin(rules.name, len(files), len(table), checksum(files), names, rules.notes)
+    frame = with_warnings(read.table, rules.name, raised)
+    table = origin.attach(Table.completed(frame, rules.name, rules.schema))
     return Trials(table, class_of(task).blank()), read

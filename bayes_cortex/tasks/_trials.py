@@ -20,7 +20,7 @@ from bayes_cortex.core._types import Numbers, Tree
 from bayes_cortex.data._columns import KEYS
 from bayes_cortex.data._table import Table
 from bayes_cortex.data._warnings import noted, with_warnings
-from bayes_cortex.data.rules._options import ReadWarning, Rules
+from bayes_cortex.data.rules._options import ReadWarning, Rules, names_argument
 from bayes_cortex.data.rules._tidy import tidy
 from bayes_cortex.engine._ragged import stacked
 from bayes_cortex.models.adapters._spec import Scale, TaskSpec
@@ -255,5 +255,6 @@ def as_trials(trials: Any, judge_responses: bool = True) -> Trials:
             table = tidy(Rules("trials", judge_responses=judge_responses), trials).table
         return Trials._of(table)._warned(raised)
     except InputError as error:
-        hint = "; bc.Trials.from_frame takes these options" if "in Python" in str(error) else ""
-        raise InputError(f"{error}{hint}") from None
+        if not names_argument(str(error)):
+            raise
+        raise InputError(f"{error}; bc.Trials.from_frame takes these options") from None

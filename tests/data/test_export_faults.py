@@ -86,7 +86,7 @@ def test_what_is_read(files, options, expected, tmp_path):
         (
             {"a.csv": SCREEN.replace("1,1,0.6", "1,1,,coin\n1,,0.6")},
             {"where": {"Zone Type": "slider"}},
-            "--duplicates merge",
+            "`duplicates='merge'`",
         ),
         ({f"a/{RUN}": PLAIN, f"b/{RUN}": PLAIN}, {}, "are the same run"),
         ({"1.csv": PLAIN, "2.csv": PLAIN}, BLOCKS, "nothing says whose"),
@@ -103,7 +103,10 @@ def test_links_and_lists_are_not_passed_over_in_silence(tmp_path):
     (study / "more").symlink_to(tmp_path / "more")
     with pytest.warns(bc.ReadWarning, match=r"a link to a folder.*\(more\)"):
         assert len(bc.read_trials(study, columns={"subject": "list"}).subjects) == 2
-    with warnings.catch_warnings(action="ignore"), pytest.raises(bc.InputError, match="=list"):
+    with (
+        warnings.catch_warnings(action="ignore"),
+        pytest.raises(bc.InputError, match="'subject': 'list'"),
+    ):
         bc.read_trials(study)
     (study / "c.csv").symlink_to(tmp_path / "absent.csv")
     with warnings.catch_warnings(action="ignore"), pytest.raises(bc.InputError, match="not there"):

@@ -196,16 +196,16 @@ def test_one_bad_file_among_many_is_named(name, content, message, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::bayes_cortex.ReadWarning")
-def test_what_is_not_settled_names_its_flag(tmp_path):
-    with pytest.raises(bc.InputError, match="--duplicates merge"):
+def test_what_is_not_settled_names_its_argument(tmp_path):
+    with pytest.raises(bc.InputError, match=r"`duplicates='merge'`"):
         bc.read_trials(one(tmp_path, "a.csv", text(apart(CLEAN))))
     with pytest.raises(bc.InputError, match=r"each round of \['coin', 'response'\]"):
         bc.read_trials(one(tmp_path, "a.csv", text(wide("{}_{}")).replace(b"observation", b"coin")))
     phases = CLEAN.assign(phase=np.where(CLEAN["trial"] == 1, "Practice", "test"))
-    with pytest.warns(bc.ReadWarning, match="--where 'phase!=Practice'"):
+    with pytest.warns(bc.ReadWarning, match=r"`where={'phase!': 'Practice'}`"):
         bc.read_trials(one(tmp_path, "a.csv", text(phases)))
     same = folder(tmp_path, {}, change=lambda x: x.drop(columns="trial").assign(subject="001"))
-    with pytest.raises(bc.InputError, match="--column subject=file"):
+    with pytest.raises(bc.InputError, match=r"`columns={'subject': 'file'}`"):
         bc.read_trials(same)
     assert len(bc.read_trials(same, columns={"block": None}).subjects) == 1
     assert len(bc.read_trials(same, columns={"subject": "file"}).subjects) == 3

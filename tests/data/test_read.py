@@ -61,12 +61,12 @@ def test_other_spellings_read_the_same(tmp_path, content):
         ("trial,observation,response\n1,1,0.5\n\n2,1,high\n", "row 4, column 'response'.*'high'"),
         ("observation,response\n1,inf\n", "row 2, column 'response'"),
         ("observation,response\n1,0,5\n", "row 2: there are 3 cells"),
-        ("observation,trial\n1,1\n0,1\n", "row 3, column 'trial'.*repeats.*--duplicates"),
+        ("observation,trial\n1,1\n0,1\n", "row 3, column 'trial'.*repeats.*`duplicates="),
         ("subject,observation\n,1\n", "row 2, column 'subject'.*empty"),
         ("observation,Observation\n1,1\n", "two columns"),
-        ("observation,response\n1,55\n", "row 2, column 'response'.*--scale 100"),
-        ("observation\nred\nblue\n", r"which of \['red', 'blue'\] means 1.*--one"),
-        ("observation;response\n1;1,250\n", "row 2.*is 1250 or 1.25.*--decimal"),
+        ("observation,response\n1,55\n", "row 2, column 'response'.*`scale=100`"),
+        ("observation\nred\nblue\n", r"which of \['red', 'blue'\] means 1.*`one="),
+        ("observation;response\n1;1,250\n", "row 2.*is 1250 or 1.25.*`decimal="),
         ("observation,response\n1,1\n0,2\n", "which of 1 and 2 means 1"),
         ("observation\nsi\nno\n", "which of.*means 1"),
         ('observation,note\n1,\n0,"slow\n1,\n', "row 3: a quote is never closed"),
@@ -74,7 +74,7 @@ def test_other_spellings_read_the_same(tmp_path, content):
         (b"PK\x03\x04", "not a whole .xlsx"),
         (
             "subject,observation\nZoë Müller,1\n".encode() + b"\xe9,0\n",
-            "row 3: is not UTF-8.*--encoding",
+            "row 3: is not UTF-8.*`encoding=",
         ),
     ],
 )
@@ -111,7 +111,7 @@ def test_options_settle_what_is_ambiguous(tmp_path, content, options):
 )
 def test_a_code_page_is_guessed_aloud(tmp_path, name, encoding):
     content = f"subject,observation\n{name},1\n".encode(encoding)
-    with pytest.warns(bc.ReadWarning, match=f"read as {encoding}.*--encoding"):
+    with pytest.warns(bc.ReadWarning, match=f"read as {encoding}.*`encoding="):
         assert read(tmp_path, content)["subject"][0] == name
     assert read(tmp_path, content, encoding=encoding)["subject"][0] == name
 
@@ -172,7 +172,7 @@ def test_a_workbook(tmp_path):
     book.copy_worksheet(sheet)["C5"] = "=1/2"
     book.save(path)
     assert len(bc.read_trials(path, sheet="data")) == 3
-    with pytest.raises(bc.InputError, match="--sheet"):
+    with pytest.raises(bc.InputError, match="`sheet="):
         bc.read_trials(path)
     with pytest.raises(bc.InputError, match="row 5: a formula has no stored result"):
         bc.read_trials(path, sheet="data Copy")
@@ -199,7 +199,7 @@ def test_the_usual_dates(tmp_path, first, second, dates):
         ["2024-02-13 00:00:00", 1250],
     ]
     if dates:
-        with pytest.raises(bc.InputError, match=r"row 2.*day or the month first.*--dates"):
+        with pytest.raises(bc.InputError, match=r"row 2.*day or the month first.*`dates="):
             Series(Format(path))
 
 

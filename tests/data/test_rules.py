@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import bayes_cortex as bc
 from bayes_cortex.data._format import Format
 from bayes_cortex.data._series import Series
+from bayes_cortex.tasks._trials import as_trials
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_cortex.ReadWarning")
 RNG = np.random.default_rng(0)
@@ -49,11 +50,11 @@ def same(trials, frame):
 @pytest.mark.parametrize(("zero", "one"), [(-1, 1), (1, 2), (37, 39), ("left", "right")])
 def test_choices_in_another_code(read, zero, one):
     coded = CHOICES.assign(response=CHOICES["response"].map({0: zero, 1: one}))
-    with pytest.raises(bc.InputError, match=r"means 1\? pass --one"):
+    with pytest.raises(bc.InputError, match=r"means 1\? pass `one="):
         read(coded)
     same(read(coded, one=one), CHOICES)
     coded["response"] = coded["response"].mask(MISSED, "late" if one == "right" else 0)
-    with pytest.raises(bc.InputError, match="--missing"):
+    with pytest.raises(bc.InputError, match="`missing="):
         read(coded, one=one)
     right = CHOICES.assign(response=CHOICES["response"].mask(MISSED))
     same(read(coded, one={"response": one}, missing=[0, "late"]), right)
@@ -63,17 +64,17 @@ def test_choices_in_another_code(read, zero, one):
 @pytest.mark.parametrize("study", [STUDY, CHOICES])
 def test_a_code_for_a_missed_response(read, study, code):
     coded = study.assign(response=study["response"].mask(MISSED, code))
-    with pytest.raises(bc.InputError, match=f"'response'.*--missing {code} "):
+    with pytest.raises(bc.InputError, match=f"'response'.*`missing={code}`"):
         read(coded)
     same(read(coded, missing=code), study.assign(response=study["response"].mask(MISSED)))
 
 
 def test_codes_among_percentages_and_amounts(read):
     coded = STUDY.assign(response=(100 * STUDY["response"]).mask(MISSED, -1))
-    with pytest.raises(bc.InputError, match="--missing -1"):
+    with pytest.raises(bc.InputError, match="`missing=-1`"):
         read(coded, scale=100)
     assert read(coded, scale=100, missing="none").to_frame()["response"].min() == -0.01
-    with pytest.warns(bc.ReadWarning, match="--missing -999"):
+    with pytest.warns(bc.ReadWarning, match="`missing=-999`"):
         read(coded.replace(-1, -999), task="gaussian")
     same(read(STUDY.assign(response=STUDY["response"] * 1e4), task="gaussian", scale=1e4), STUDY)
 
@@ -88,7 +89,7 @@ def test_codes_among_percentages_and_amounts(read):
 )
 def test_keys_under_other_names(read, key, name):
     right = STUDY[::-1].reset_index(drop=True)
-    with pytest.warns(bc.ReadWarning, match=f"--column .?{key}={name}"):
+    with pytest.warns(bc.ReadWarning, match=f"`columns={{'{key}': '{name}'}}`"):
         same(read(right.rename(columns={key: name})), right)
     same(read(right.rename(columns={key: name}), columns={key: name}), right)
 
@@ -96,7 +97,7 @@ def test_keys_under_other_names(read, key, name):
 @pytest.mark.parametrize("name", ["id", "koehenkilo"])
 def test_a_column_that_may_be_the_subject(read, name):
     table = STUDY.drop(columns=["block", "trial"]).rename(columns={"subject": name})
-    with pytest.warns(bc.ReadWarning, match=f"--column subject={name}"):
+    with pytest.warns(bc.ReadWarning, match=f"`columns={{'subject': '{name}'}}`"):
         read(table)
     assert read(table, columns={"subject": None}).subjects == [1]
 
@@ -106,7 +107,7 @@ def test_screens_between_trials(read, shown):
     trials = STUDY.assign(trial=2 * STUDY["trial"], trial_type="slider")
     screens = trials.assign(trial=trials["trial"] - 1, trial_type="cross", response=np.nan)
     table = pd.concat([screens.assign(observation=shown), trials]).sort_index(kind="stable")
-    with pytest.warns(bc.ReadWarning, match="--where trial_type=slider"):
+    with pytest.warns(bc.ReadWarning, match="`where={'trial_type': 'slider'}`"):
         read(table)
     same(read(table, where={"trial_type": "slider"}), trials)
     same(read(table, where={"Trial Type!": ["cross"]}), trials)
@@ -161,7 +162,7 @@ def test_streams_take_where_and_missing(tmp_path):
     ],
 )
 def test_another_tasks_table_names_that_task(read, table, task, right):
-    with pytest.raises(bc.InputError, match=f"--task {right}"):
+    with pytest.raises(bc.InputError, match=f"`task='{right}'`"):
         read(table, task=task)
     assert read(table, task=right)._task.name == right
 
@@ -175,7 +176,7 @@ def test_symbols_bandits_and_times(read):
     np.testing.assert_array_equal(codes, [[1, 0, 2, np.nan], [0, np.nan, 1, np.nan]])
     np.testing.assert_array_equal(trials._table.numbers("rt"), [0.5, np.nan, 1, 2])
     table, columns = "deck,gain\nB,5\nA,-2\n-1,0\n", {"choice": "deck", "outcome": "gain"}
-    with pytest.warns(bc.ReadWarning, match="--missing -1"):
+    with pytest.warns(bc.ReadWarning, match="`missing=-1`"):
         read(table, task="bandit", columns=columns)
     found = read(table, task="bandit", columns=columns, missing=-1)._table
     np.testing.assert_array_equal(found.values("choice"), [1, 0, np.nan])
@@ -216,13 +217,13 @@ def test_other_kinds_of_frame(change):
 
 def test_masks_and_labels_in_sequences():
     seen = np.ma.array([[1, 7], [0, 1]], mask=[[0, 1], [0, 0]])
-    said = np.ma.array([[0.1, 0.2], [9, 0.4]], mask=[[0, 0], [1, 0]])
+    responses = np.ma.array([[0.1, 0.2], [9, 0.4]], mask=[[0, 0], [1, 0]])
     right = pd.DataFrame({"observation": [1, None, 0, 1], "response": [0.1, 0.2, None, 0.4]})
-    same(bc.Trials.from_sequences(seen, said), right)
-    same(bc.Trials.from_sequences(list(seen), list(said)), right)
-    seen, said = (pd.DataFrame(x, ["p", "q"]).convert_dtypes() for x in (seen, said))
+    same(bc.Trials.from_sequences(seen, responses), right)
+    same(bc.Trials.from_sequences(list(seen), list(responses)), right)
+    seen, responses = (pd.DataFrame(x, ["p", "q"]).convert_dtypes() for x in (seen, responses))
     subjects = pd.Series({"q": "b", "p": "a"})
-    trials = bc.Trials.from_sequences(seen, said.iloc[::-1, ::-1], subjects=subjects)
+    trials = bc.Trials.from_sequences(seen, responses.iloc[::-1, ::-1], subjects=subjects)
     same(trials, right.assign(subject=list("aabb")))
 
 
@@ -237,3 +238,10 @@ def test_evidence_is_matched_masked_and_copied():
     kept = trials.with_evidence(values := np.ones(3))
     values[:] = 0
     assert kept._evidence.all()
+
+
+def test_a_frame_that_needs_an_option_says_where_to_pass_it():
+    with pytest.raises(bc.InputError, match=r"`scale=100`.*from_frame takes these options"):
+        as_trials(STUDY.assign(response=100 * STUDY["response"]))
+    with pytest.raises(bc.InputError, match=r"there are no trials$"):
+        as_trials(STUDY[:0])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_cortex.data.rules._numbers import is_word
-from bayes_cortex.data.rules._options import Rules, option
+from bayes_cortex.data.rules._options import Rules, argument
 from bayes_cortex.data.rules._text import code, distinct, each
 
 _NINES = [sign * (10**digits - 1) for digits in range(1, 7) for sign in (1, -1)]
@@ -14,135 +14,137 @@ _USUAL = (*_NINES, -1, -2, -7, -8, -66, -77, -88, -98, -100, -1000, 777, 888, 99
 # Noise may carry a report of a probability somewhat past 0 or 1, but not this far.
 _FARTHEST_REPORT = 2.5
 _MOST_SYMBOLS = 12
+_OR_REAL = "or `missing='none'` if it is real"
 
 
-def missing_codes(how: Rules, table: pd.DataFrame, name: str) -> list[str]:
+def missing_codes(rules: Rules, table: pd.DataFrame, name: str) -> list[str]:
     """A code without a column is for what was done, and elsewhere only where it can be no value."""
-    codes, seen, done = how.codes("missing", None), how.schema.seen, how.schema.done
+    codes, seen, done = rules.codes("missing", None), rules.schema.seen, rules.schema.done
     if codes and name == "rt":
         codes = [x for x in codes if is_word(x) or x.startswith("-") or code(x) == "0"]
     elif codes and name == seen and done in table:
         rest = set(map(code, distinct(table[name])[1])) - {"", *map(code, codes)}
-        binary = how.schema.may_be_binary and len(rest) == 2
+        binary = rules.schema.may_be_binary and len(rest) == 2
         codes = [
             x
             for x in codes
             if (binary and not (rest | {code(x)}) - {"na", "nan"} <= {"0", "1"})
-            or (name not in how.labelled and not binary and code(x) in ("-999", "-9999"))
+            or (name not in rules.labelled and not binary and code(x) in ("-999", "-9999"))
         ]
-    return [*codes, *how.codes("missing", name)]
+    return [*codes, *rules.codes("missing", name)]
 
 
-def _settled(how: Rules) -> bool:
-    return "none" in map(code, how.codes("missing", None))
-
-
-def _as_gap(name: object, value: Any) -> str:
-    given = f"{value:g}" if isinstance(value, float) else value
-    return option("missing", f"{given}" if name in ("response", "choice") else f"{name}={given}")
+def _settled(rules: Rules) -> bool:
+    return "none" in map(code, rules.codes("missing", None))
 
 
 def _kinds(values: pd.Series) -> np.ndarray:
     return np.unique(values.dropna().to_numpy(float))
 
 
-def _refuse(
-    how: Rules, values: pd.Series, value: float, cause: str, symbols: bool = False
+def _error(
+    rules: Rules, values: pd.Series, value: float, cause: str, symbols: bool = False
 ) -> Exception:
     row = (values == value).idxmax()
-    return how.error(
+    return rules.error(
         f"the value is {value:g}, {cause}", row, str(values.name), "symbols" if symbols else None
     )
 
 
-def _two_options(how: Rules, values: pd.Series, kinds: np.ndarray) -> None:
+def _two_options(rules: Rules, values: pd.Series, kinds: np.ndarray) -> None:
     """Refuse whole numbers that look like two options in another code, perhaps with gaps."""
-    name, odd = values.name, [x for x in kinds[:5].tolist() if x not in (0, 1)]
+    name, odd = str(values.name), [x for x in kinds[:5].tolist() if x not in (0, 1)]
     if not odd or not 2 <= len(kinds) <= 5 or (kinds % 1).any() or set(kinds) == {0, 100}:
         return
     if len(kinds) == 2:
-        given = f"{name}=CODE" if how.one else "CODE"
-        cause = f"so which of {kinds[0]:g} and {kinds[1]:g} means 1? {option('one', given)}"
-        raise _refuse(how, values, odd[0], f"{cause}, or --missing CODE if one marks a gap")
+        one = argument("one", {name: "CODE"} if rules.one else "CODE")
+        cause = f"so which of {kinds[0]:g} and {kinds[1]:g} means 1? pass {one}, "
+        cause += f"or {rules.gap_argument(name, 'CODE')} if one marks a gap"
+        raise _error(rules, values, odd[0], cause)
     pair = sorted(values[~values.isin(_NINES)].value_counts().index[:2])
     rest = [x for x in kinds.tolist() if x not in pair]
     if all(x in _USUAL for x in rest) or (len(rest) == 1 and abs(kinds).max() <= 3):
         listed = ", ".join(f"{x:g}" for x in kinds)
-        cause = f"among {listed}; if it marks a gap, {_as_gap(name, rest[0])}"
-        cause += ", and --one CODE for the option that means 1" * (pair != [0, 1])
-        cause += "; for more than two symbols, pass --task symbols" * (rest[0] not in _USUAL)
-        raise _refuse(how, values, rest[0], cause, symbols=rest[0] not in _USUAL)
+        cause = f"among {listed}; if it marks a gap, pass {rules.gap_argument(name, rest[0])}"
+        if pair != [0, 1]:
+            cause += ", and `one='CODE'` for the option that means 1"
+        if rest[0] not in _USUAL:
+            cause += "; for more than two symbols, pass `task='symbols'`"
+        raise _error(rules, values, rest[0], cause, symbols=rest[0] not in _USUAL)
 
 
-def require_binary(how: Rules, seen: pd.Series) -> None:
+def require_binary(rules: Rules, seen: pd.Series) -> None:
     kinds = _kinds(seen)
-    if how.schema.holds != "binary" or np.isin(kinds, (0, 1)).all():
+    if rules.schema.holds != "binary" or np.isin(kinds, (0, 1)).all():
         return
-    _two_options(how, seen, kinds)
+    _two_options(rules, seen, kinds)
     task = "gaussian" if (kinds % 1).any() or len(kinds) > _MOST_SYMBOLS else "symbols"
     what = "real numbers" if task == "gaussian" else "more symbols"
-    cause = f"but this task takes 0 and 1; for {what}, {option('task', task)}"
-    cause += ", or for amounts --task gaussian" * (task == "symbols")
+    cause = f"but this task takes 0 and 1; for {what}, pass {argument('task', task)}"
+    if task == "symbols":
+        cause += ", or for amounts `task='gaussian'`"
     first = seen[seen.notna() & ~seen.isin((0, 1))].iloc[0]
-    raise _refuse(how, seen, first, cause, symbols=task == "symbols")
+    raise _error(rules, seen, first, cause, symbols=task == "symbols")
 
 
-def require_probabilities(how: Rules, said: pd.Series, units: Any) -> None:
+def require_probabilities(rules: Rules, responses: pd.Series, units: Any) -> None:
     """Beside observations of 0 and 1, a response is a choice of one, or a probability.
 
-    `said` has not yet been divided by its `units`.
+    `responses` has not yet been divided by its `units`.
     """
-    kinds, top = _kinds(said), how.scale or 1.0
-    if how.scale is None:
-        _two_options(how, said, kinds)
+    name, kinds, top = str(responses.name), _kinds(responses), rules.scale or 1.0
+    if rules.scale is None:
+        _two_options(rules, responses, kinds)
     outside = kinds[(kinds < 0) | (kinds > top)]
     codes = [x for x in outside.tolist() if x in _USUAL or (x == 2 and top == 1)]
     rest = kinds[~np.isin(kinds, codes)]
-    if codes and len(rest) and not _settled(how) and abs(rest).max() <= _FARTHEST_REPORT * top:
+    if codes and len(rest) and not _settled(rules) and abs(rest).max() <= _FARTHEST_REPORT * top:
         for value in codes:
             if len(codes) == len(outside) or abs(rest - value).min() > top / 3:
                 cause = "apart from the other responses; if it marks a missed one, "
-                cause += f"{_as_gap('response', value)}, or --missing none if it is real"
-                raise _refuse(how, said, value, cause)
-    if (far := abs(said / units) > _FARTHEST_REPORT).any():
-        cause = "which is no probability" + ", even once scaled" * (how.scale is not None)
-        if how.scale is None:
-            cause += "; if reports run to 100, " + option("scale", "100, or 1 to keep them")
-        value = float(said[far].iloc[0])
-        cause += f"; if it marks a missed response, pass --missing {value:g}"
-        raise _refuse(how, said, value, cause)
+                cause += f"pass {rules.gap_argument(name, value)}, {_OR_REAL}"
+                raise _error(rules, responses, value, cause)
+    if (far := abs(responses / units) > _FARTHEST_REPORT).any():
+        cause = "which is no probability"
+        if rules.scale is None:
+            cause += "; if reports run to 100, pass `scale=100`, or `scale=1` to keep them"
+        else:
+            cause += ", even once scaled"
+        value = float(responses[far].iloc[0])
+        cause += f"; if it marks a missed response, pass {rules.gap_argument(name, value)}"
+        raise _error(rules, responses, value, cause)
 
 
-def _doubt(how: Rules, cells: pd.Series, value: Any, found: pd.Series, why: str) -> None:
+def _warn_gap(rules: Rules, cells: pd.Series, value: Any, found: pd.Series, why: str) -> None:
     shown = f"{value:g}" if isinstance(value, float) else repr(value)
-    how.warn(
+    rules.warn(
         f"the {cells.name} {shown} (first in row {found.idxmax()}) {why}; if it marks a gap, "
-        f"{_as_gap(cells.name, value)}, or --missing none if it is real"
+        f"pass {rules.gap_argument(str(cells.name), value)}, {_OR_REAL}"
     )
 
 
-def doubt_amounts(how: Rules, values: pd.Series) -> None:
+def warn_amounts(rules: Rules, values: pd.Series) -> None:
     """Warn of a usual code for a gap that lies apart from numbers in any unit."""
     kinds = _kinds(values)
     usual = np.isin(kinds, _USUAL)
     rest = kinds[~usual]
-    if len(rest) < 2 or _settled(how):
+    if len(rest) < 2 or _settled(rules):
         return
     for value in kinds[usual].tolist():
         beyond, found = max(rest[0] - value, value - rest[-1]), values == value
         apart = beyond > (0.5 if len(rest) > _MOST_SYMBOLS else 3) * (rest[-1] - rest[0])
         lone_negative = value < 0 <= kinds[1] and len(rest) > _MOST_SYMBOLS and found.sum() > 2
-        choices = how.schema.may_be_binary and values.name == "response" and set(rest) == {0, 1}
+        choices = rules.schema.may_be_binary and values.name == "response" and set(rest) == {0, 1}
         if apart or lone_negative or choices:
-            _doubt(how, values, value, found, "lies apart from the others")
+            _warn_gap(rules, values, value, found, "lies apart from the others")
             return
 
 
-def doubt_labels(how: Rules, done: pd.Series, seen: pd.Series) -> None:
+def warn_labels(rules: Rules, done: pd.Series, seen: pd.Series) -> None:
     """Warn of a guess that is no symbol, or a choice that is no arm."""
     words = each(code, done)
     kinds = set(words.unique()) - {""}
-    if how.schema.holds == "symbols":
+    if rules.schema.holds == "symbols":
         odd, why = kinds - set(each(code, seen).unique()), "is never an observation"
     else:
         odd, why = kinds - set(words[seen.notna()].unique()), "never has an outcome"
@@ -151,5 +153,5 @@ def doubt_labels(how: Rules, done: pd.Series, seen: pd.Series) -> None:
             odd = kinds & {*map(str, usual), "timeout", "miss", "missed"}
             odd |= {"9"} & kinds if "8" not in kinds else set()
             why = "is counted as an arm"
-    for word in [] if _settled(how) else sorted(odd)[:1]:
-        _doubt(how, done, word, words == word, why)
+    if odd and not _settled(rules):
+        _warn_gap(rules, done, min(odd), words == min(odd), why)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_cortex.data._columns import KEYS
-from bayes_cortex.data.rules._options import Rules, option
+from bayes_cortex.data.rules._options import Rules, column_argument
 from bayes_cortex.data.rules._text import distinct, plain, text_of
 
 _TAIL = r"s?(public|private)?(id|n|no|nr|num|number|idx|index|code|label|name|count|thisn)?"
@@ -34,11 +34,6 @@ def is_key(name: object) -> bool:
     return any(could_be(key, name) or could_be(key, name, _POSSIBLE) for key in KEYS)
 
 
-def flag_for(key: str, name: object) -> str:
-    pair = f"{key}={name}"
-    return option("column", f'"{pair}"' if " " in pair else pair)
-
-
 def groups_of(table: pd.DataFrame, names: list[Any]) -> np.ndarray:
     """A number for each combination of those of `names` that the table has."""
     groups = np.zeros(len(table), np.int64)
@@ -48,11 +43,11 @@ def groups_of(table: pd.DataFrame, names: list[Any]) -> np.ndarray:
     return groups
 
 
-def _splitting(how: Rules, table: pd.DataFrame, key: str, names: list[Any]) -> list[Any]:
+def _splitting(rules: Rules, table: pd.DataFrame, key: str, names: list[Any]) -> list[Any]:
     """Those of `names` that would part the rows further, if they were `key`."""
     above = list(KEYS[: KEYS.index(key)])
     count = groups_of(table, above).max()
-    sizes = {x: groups_of(table, [*above, x]).max() for x in names if x not in how.names}
+    sizes = {x: groups_of(table, [*above, x]).max() for x in names if x not in rules.names}
     # A label that differs in every row names rows, unless it is surely a subject's.
     return [
         name
@@ -61,27 +56,27 @@ def _splitting(how: Rules, table: pd.DataFrame, key: str, names: list[Any]) -> l
     ]
 
 
-def other_labels(how: Rules, table: pd.DataFrame) -> dict[str, Any]:
+def other_labels(rules: Rules, table: pd.DataFrame) -> dict[str, Any]:
     """The columns that are surely the subject or the block, where the table has none so named."""
     found: dict[str, Any] = {}
-    for key in (x for x in KEYS[:2] if x not in table and x not in how.columns):
+    for key in (x for x in KEYS[:2] if x not in table and x not in rules.columns):
         table = table.assign(**{name: table[column] for name, column in found.items()})
-        names = _splitting(how, table, key, [x for x in table if could_be(key, x)])
+        names = _splitting(rules, table, key, [x for x in table if could_be(key, x)])
         if not names:
             continue
         if len({groups_of(table, ["subject", x]).tobytes() for x in names}) > 1:
-            raise how.error(f"any of {names} could be the {key}; {flag_for(key, 'NAME')}")
+            raise rules.error(f"any of {names} could be the {key}; pass {column_argument(key)}")
         found[key] = names[0]
-        how.warn(
-            f"took the column {names[0]!r} for the {key}; to confirm it, "
-            f"{flag_for(key, names[0])}, or --column {key}= if there is none"
+        rules.warn(
+            f"took the column {names[0]!r} for the {key}; to confirm it, pass "
+            f"{column_argument(key, names[0])}, or {column_argument(key, None)} if there is none"
         )
     return found
 
 
-def other_order(how: Rules, table: pd.DataFrame) -> Any:
+def other_order(rules: Rules, table: pd.DataFrame) -> Any:
     """The column that surely numbers the trials, if the rows are not in its order already."""
-    if "trial" in table or "trial" in how.columns:
+    if "trial" in table or "trial" in rules.columns:
         return None
     groups = groups_of(table, ["subject", "block"])
     names = [x for x in table if could_be("trial", x) or could_be("trial", x, _POSSIBLE)]
@@ -93,11 +88,10 @@ def other_order(how: Rules, table: pd.DataFrame) -> Any:
     repeats = groups_of(table, ["subject", "block", name]).max() < len(table) - 1
     sure = could_be("trial", name) and not repeats and not plain(name).endswith("id")
     done = f"ordered the rows by {name!r}" if sure else f"the rows are not in the order of {name!r}"
-    how.warn(
-        f"{done}; if it numbers the trials, {flag_for('trial', name)}"
-        + ", and name the subject and block within which it counts" * bool(repeats)
-        + "; to keep the rows' own order, pass --column trial="
-    )
+    remedy = f"if it numbers the trials, pass {column_argument('trial', name)}"
+    if repeats:
+        remedy += ", and name the subject and block within which it counts"
+    rules.warn(f"{done}; {remedy}; to keep the rows' own order, pass `columns={{'trial': None}}`")
     return name if sure else None
 
 
@@ -111,9 +105,9 @@ def _comes_in_runs(cells: pd.Series, any_label: bool) -> bool:
     return any_label or all(re.search(r"[^\W\d].*\d", text_of(x)) for x in kinds)
 
 
-def doubt_keys(how: Rules, table: pd.DataFrame) -> None:
+def warn_keys(rules: Rules, table: pd.DataFrame) -> None:
     """Warn of a column that may part the rows into subjects or blocks."""
-    for key in (x for x in KEYS[:2] if x not in table and x not in how.columns):
+    for key in (x for x in KEYS[:2] if x not in table and x not in rules.columns):
         # Trials that are numbered on through a subject's sessions are one sequence.
         if key == "block" and "trial" in table:
             continue
@@ -125,9 +119,11 @@ def doubt_keys(how: Rules, table: pd.DataFrame) -> None:
                 if not (is_key(x) or str(x).endswith("_original"))
                 and _comes_in_runs(table[x], "trial" not in table and "block" not in table)
             ]
-        for name in _splitting(how, table, key, names)[:1]:
-            how.warn(
+        if splitting := _splitting(rules, table, key, names):
+            name = splitting[0]
+            rules.warn(
                 f"there is no column {key!r}, so beliefs run on where {name!r} changes; if it is "
-                f"the {key}, {flag_for(key, name)}, or --column {key}= if there is none"
+                f"the {key}, pass {column_argument(key, name)}, or "
+                f"{column_argument(key, None)} if there is none"
             )
             return

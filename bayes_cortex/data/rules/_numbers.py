@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_cortex.data.rules._options import Rules, option
+from bayes_cortex.data.rules._options import Rules
 from bayes_cortex.data.rules._text import Number, distinct, is_numeric, text_of
 
 # Among numbers, more words mean a missing value than among words.
@@ -66,8 +66,8 @@ class Spelling:
         doubtful: Those that may be decimal marks, or may separate thousands.
     """
 
-    def __init__(self, how: Rules) -> None:
-        self._how = how
+    def __init__(self, rules: Rules) -> None:
+        self._rules = rules
         self.marks: set[str] = set()
         self.doubtful: set[str] = set()
 
@@ -88,18 +88,19 @@ class Spelling:
         if is_numeric(cells):
             numbers = pd.Series(cells.to_numpy(float, na_value=np.nan), cells.index)
             return numbers, pd.Series(False, cells.index)
-        marks = {self._how.decimal} if self._how.decimal else self.marks
+        marks = {self._rules.decimal} if self._rules.decimal else self.marks
         (places, kinds), values = distinct(cells), []
         for place, cell in enumerate(kinds):
             found = _readings(cell)
-            if self._how.decimal:
+            if self._rules.decimal:
                 found = {mark: x for mark, x in found.items() if mark in marks}
             elif len(found) == 2 and found["."] != found[","] and not math.isnan(found["."]):
                 usual = {"."} if "," not in cell and delimiter != ";" else set()
                 if len(marks or usual) != 1:
                     cause = f"{cell!r} is {found['.']:g} or {found[',']:g}; "
+                    cause += "pass `decimal='.'` or `decimal=','`"
                     row = cells.index[np.argmax(places == place)]
-                    raise self._how.error(cause + option("decimal", ". or ,"), row, str(cells.name))
+                    raise self._rules.error(cause, row, str(cells.name))
                 found = {mark: found[mark] for mark in marks or usual}
             values.append(next(iter(found.values()), None))
         text = np.array([value is None for value in values], bool)

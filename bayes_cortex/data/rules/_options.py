@@ -1,5 +1,6 @@
 """The options that settle what a table leaves open."""
 
+import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -26,9 +27,17 @@ class OtherTaskError(checks.InputError):
         self.task = task
 
 
-def option(name: str, value: str) -> str:
-    """How to set an option, in both places that have it."""
-    return f"pass --{name} {value} (in Python, {name}{'s' * (name == 'column')}=)"
+def argument(name: str, value: object) -> str:
+    """An argument of `read_trials` as a message gives it, ready to be pasted."""
+    return f"`{name}={value!r}`"
+
+
+def column_argument(ours: str, theirs: object = "NAME") -> str:
+    return argument("columns", {ours: theirs})
+
+
+def names_argument(message: str) -> bool:
+    return bool(re.search(r"`\w+=.*`", message))
 
 
 def texts(given: Any) -> tuple[str, ...]:
@@ -38,8 +47,8 @@ def texts(given: Any) -> tuple[str, ...]:
 
 
 def in_brief(labels: Sequence[object] | pd.Index, most: int = 5) -> str:
-    more = f" and {len(labels) - most} more" * (len(labels) > most)
-    return ", ".join(map(str, labels[:most])) + more
+    listed = ", ".join(map(str, labels[:most]))
+    return f"{listed} and {len(labels) - most} more" if len(labels) > most else listed
 
 
 def rows_in_brief(rows: pd.Index) -> str:
@@ -85,9 +94,9 @@ class Rules:
                 given = [f"{column}={x}" for column in given for x in texts(given[column])]
             object.__setattr__(self, name, () if given is None else texts(given))
         if self.one and not (self.schema.may_be_binary or self.schema.chooses):
-            raise checks.InputError("this task has no --one: it keeps values as they are")
+            raise checks.InputError("this task has no `one=`: it keeps values as they are")
         if self.scale not in (None, 1) and self.labelled:
-            raise checks.InputError("this task has no --scale: its responses are labels")
+            raise checks.InputError("this task has no `scale=`: its responses are labels")
 
     @property
     def measures(self) -> tuple[str, ...]:
@@ -107,17 +116,28 @@ class Rules:
         found = []
         for text in getattr(self, name):
             owner, equals, rest = text.partition("=")
-            pair = (owner, rest) if equals and owner in (*_CODED, *self.measures) else (None, text)
-            found += [pair[1].strip()] * (pair[0] == column)
+            is_pair = equals and owner in (*_CODED, *self.measures)
+            if column == (owner if is_pair else None):
+                found.append((rest if is_pair else text).strip())
         return found
 
     def error(
         self, cause: str, row: object = None, column: str | None = None, suits: str | None = None
     ) -> checks.InputError:
         """`suits` names another task that may take the table as it is."""
-        place = f", row {row}" * (row is not None) + f", column {column!r}" * (column is not None)
-        message = f"{self.source}{place}: {cause}"
+        place = [str(self.source)]
+        if row is not None:
+            place.append(f"row {row}")
+        if column is not None:
+            place.append(f"column {column!r}")
+        message = f"{', '.join(place)}: {cause}"
         return OtherTaskError(message, suits) if suits else checks.InputError(message)
+
+    def gap_argument(self, name: str, value: float | str) -> str:
+        """The argument which says that `value` marks a gap in the column `name`."""
+        text = text_of(value)
+        given = int(text) if re.fullmatch(r"0|-?[1-9][0-9]{0,15}", text) else value
+        return argument("missing", given if name in self.schema.responses else {name: given})
 
     def warn(self, text: str) -> None:
         self.notes.append(f"{self.source}: {text}")

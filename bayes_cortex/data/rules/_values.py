@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.data.rules._numbers import BLANK, MISSING, Spelling, is_word
-from bayes_cortex.data.rules._options import Rules, option
+from bayes_cortex.data.rules._options import Rules
 from bayes_cortex.data.rules._text import (
     Number,
     code,
@@ -90,16 +90,16 @@ def _kinds(cells: pd.Series) -> list[str]:
     return present
 
 
-def as_binary(how: Rules, cells: pd.Series) -> pd.Series | None:
+def as_binary(rules: Rules, cells: pd.Series) -> pd.Series | None:
     """0 and 1, if the column has two values and `one` names either."""
     name = str(cells.name)
-    ones = set(map(code, how.codes("one", name) or how.codes("one", None)))
+    ones = set(map(code, rules.codes("one", name) or rules.codes("one", None)))
     if not ones or len(kinds := _kinds(cells)) > 2 or len(ones.intersection(kinds)) != 1:
         return None
     return narrowed(each(lambda x: code(x) in ones if code(x) in kinds else np.nan, cells, float))
 
 
-def numbers(how: Rules, spelling: Spelling, cells: pd.Series, delimiter: str) -> pd.Series:
+def numbers(rules: Rules, spelling: Spelling, cells: pd.Series, delimiter: str) -> pd.Series:
     """A column that must hold numbers."""
     name = str(cells.name)
     if cells.dtype.kind in "mM" and name in ("trial", "rt"):
@@ -111,37 +111,40 @@ def numbers(how: Rules, spelling: Spelling, cells: pd.Series, delimiter: str) ->
     word = text_of(cells[row])
     has_digits = any(re.search(r"\d", x) and not is_word(x) for x in kinds)
     if (
-        name in how.measures
-        and (how.schema.holds != "numbers" or how.schema.chooses)
+        name in rules.measures
+        and (rules.schema.holds != "numbers" or rules.schema.chooses)
         and text.any()
         and not has_digits
     ):
         if len(kinds) <= 2:
-            cause = f"which of {kinds} means 1? {option('one', 'WORD')}"
-            labels_too = name == "observation" and how.schema.holds is None
-            raise how.error(cause + ", or --task symbols to keep labels" * labels_too, row, name)
+            cause = f"which of {kinds} means 1? pass `one='WORD'`"
+            if name == "observation" and rules.schema.holds is None:
+                cause += ", or `task='symbols'` to keep labels"
+            raise rules.error(cause, row, name)
         cause = f"holds {len(kinds)} labels, {kinds[:6]!s:.100}; "
         if name == "observation":
-            cause += f"for symbols, {option('task', 'symbols')}; "
-        cause += f"if all but two mark a gap, {option('missing', f'{name}=WORD')} and --one WORD"
-        raise how.error(cause, row, name, "symbols" if name == "observation" else None)
+            cause += "for symbols, pass `task='symbols'`; "
+        cause += (
+            f"if all but two mark a gap, pass {rules.gap_argument(name, 'WORD')} and `one='WORD'`"
+        )
+        raise rules.error(cause, row, name, "symbols" if name == "observation" else None)
     cause = f"the value is {word!r:.40}, not a finite number; "
     if name != "trial":
-        given = word if name == "response" else f"{name}={word}"
-        cause += f"if it marks a gap, {option('missing', f'{given:.50}')}; "
-    raise how.error(f"{cause}if the row is no trial, {option('where', 'COLUMN=VALUE')}", row, name)
+        cause += f"if it marks a gap, pass {rules.gap_argument(name, word[:50])}; "
+    cause += "if the row is no trial, pass `where={'COLUMN': 'VALUE'}`"
+    raise rules.error(cause, row, name)
 
 
-def times(how: Rules, spelling: Spelling, cells: pd.Series, delimiter: str) -> pd.Series:
+def times(rules: Rules, spelling: Spelling, cells: pd.Series, delimiter: str) -> pd.Series:
     """Response times. Unless the column was asked for, it may hold anything."""
     if not is_numeric(cells) and cells.dtype.kind != "m":  # PsychoPy writes [0.52].
         bare = each(lambda x: x.strip("[]") if isinstance(x, str) else x, cells)
     else:
         bare = cells
     try:
-        return numbers(how, spelling, bare, delimiter)
+        return numbers(rules, spelling, bare, delimiter)
     except InputError:
-        if "rt" in how.columns:
+        if "rt" in rules.columns:
             raise
         return labels(cells, _NO_LABEL)
 
