@@ -1,9 +1,10 @@
 """A model's continuous parameters: how they are declared, named, checked and replaced."""
 
+import abc
 import dataclasses
 import re
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple, TypeVar, cast, get_args
+from typing import Any, Literal, NamedTuple, Self, TypeVar, cast, get_args
 
 import equinox as eqx
 import jax
@@ -145,6 +146,18 @@ def _prior_text(prior: Prior) -> str:
     return f"{normal} in the task's unit" if prior[2:] else normal
 
 
+class OwnParameters(abc.ABC):
+    """Is not a pytree, and so lists and replaces its parameters itself."""
+
+    @abc.abstractmethod
+    def list_parameters(self) -> dict[str, Leaf]:
+        """What `parameters` gives."""
+
+    @abc.abstractmethod
+    def replace_parameters(self, values: Mapping[str, Array]) -> Self:
+        """What `with_parameters` gives, once it has checked the values."""
+
+
 def dotted(path: tuple[Any, ...]) -> str:
     """A field whose name begins with `_wrapped` adds nothing to the names of what it holds."""
     shown = tuple(key for key in path if not getattr(key, "name", "").startswith("_wrapped"))
@@ -165,6 +178,8 @@ def parameters(model: Tree) -> dict[str, Leaf]:
         A dict from dotted names, such as `world.prior`, which prints as a table. Each entry has
         `value`, `support` (the name of its range), `constraint` (NumPyro's), `free` and `prior`.
     """
+    if isinstance(model, OwnParameters):
+        return Parameters(model.list_parameters())
     found = Parameters()
     if _is_pair(model):
         own, theirs = map(parameters, model)
@@ -241,6 +256,8 @@ def with_parameters(model: Model, values: Mapping[str, Numbers]) -> Model:
     shared, batched = checked_values(parameters(model), values)
     if batched:
         raise checks.InputError(f"{next(iter(batched))} has several values, where one is needed")
+    if isinstance(model, OwnParameters):
+        return model.replace_parameters(shared)
     if not _is_pair(model):
         return replace(model, shared)
     learner, response = cast(Tree, model)

@@ -91,6 +91,7 @@ class Column(Updater):
     _seed: Int[Array, ""]
     temperature: Scalar | None = parameter("nonnegative")
 
+    @jax.ensure_compile_time_eval()
     def __init__(
         self,
         objects: Any,
@@ -115,8 +116,11 @@ class Column(Updater):
         self._wiring, self._tables = self._grow(self.objects, columns, None)
 
     def _grow(self, objects: Objects, columns: int, known: Wiring | None) -> tuple[Wiring, Tables]:
-        if checks.is_traced(self.thresholds):
-            raise checks.InputError("a column learns outside jit; inside, use column.replace(...)")
+        if checks.is_traced(self.thresholds.prediction):
+            raise checks.InputError(
+                "the prediction threshold decides which synapses grow, so it cannot be traced "
+                "while a column learns; set it afterwards with column.replace(prediction=...)"
+            )
         prediction = float(self.thresholds.prediction)
         wiring = learn(objects, self.sizes, columns, prediction, int(self._seed), known)
         grown: tuple[Wiring, Tables] = jax.device_put((wiring, tabulate(wiring, self.sizes)))

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import jax
 import numpy as np
 
 from bayes_cortex.core import _checks as checks
@@ -137,6 +138,7 @@ class Thresholds(Checked):
     least_bursting: Scalar = parameter("positive")
     surprised: Scalar = parameter("unit_interval")
 
+    @jax.ensure_compile_time_eval()
     def __init__(
         self,
         *,

@@ -51,6 +51,7 @@ class Twin(eqx.Module):
     _reach: tuple[int, ...] = eqx.field(static=True)
     _torus: tuple[int, ...] = eqx.field(static=True)
 
+    @jax.ensure_compile_time_eval()
     def __init__(
         self, objects: Any, *, noise: Numbers = 0.0, sensors: Numbers = None, reach: int = 0
     ) -> None:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _edges as edges
 from bayes_cortex.core._parameters import Checked, parameter
 from bayes_cortex.core._types import Flag, Numbers
@@ -31,6 +32,11 @@ Flat = Float[Array, "messages lanes"]
 
 def stacked(arrays: Sequence[np.ndarray], dtype: Numbers, filler: int = 0) -> Array:
     shape = np.max([array.shape for array in arrays], axis=0)
+    if checks.is_traced(arrays):
+        padded = [
+            jnp.pad(x, [(0, n) for n in shape - x.shape], constant_values=filler) for x in arrays
+        ]
+        return jnp.stack(padded, dtype=dtype)
     result = np.full((len(arrays), *shape), filler, np.result_type(*arrays))
     for place, array in zip(result, arrays, strict=True):
         place[tuple(map(slice, array.shape))] = array

@@ -94,7 +94,7 @@ class Pool(NamedTuple):
 
     def wiring(self) -> Wiring:
         parts: Any = fields(np.asarray(self.synapses))  # type: ignore[arg-type]
-        return Wiring(*map(np.asarray, (*parts, self.owners, self.stamps % STRONG)))
+        return Wiring(*map(np.asarray, (*parts, self.owners, np.asarray(self.stamps) % STRONG)))
 
 
 class Lesson(NamedTuple):
