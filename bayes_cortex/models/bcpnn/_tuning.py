@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._parameters import named_leaves, replace, require_support
 from bayes_cortex.core._types import Numbers, Scalar
-from bayes_cortex.engine._progress import progress
+from bayes_cortex.engine._descent import descend
 from bayes_cortex.models.bcpnn._bayesian import BayesianColumn, learn
 from bayes_cortex.models.column._touches import Touches
 from bayes_cortex.models.column._tuning import belief_in_truth, labelled
@@ -46,8 +46,6 @@ def fit_settings(
         steps: Gradient steps.
         step_size: The first, in logits. It decays to zero.
     """
-    import optax
-
     leaves = named_leaves(column)
     known = [name for name, path in _PATHS.items() if path in leaves]
     known = [x for x in known if column.form == "published" or x not in ("threshold", "support")]
@@ -60,16 +58,14 @@ def fit_settings(
     start = jnp.stack([leaves[path] for path in paths])
     logits = jax.scipy.special.logit(jnp.where(start % 1 == 0, abs(start - _EDGE), start))
 
-    optimiser = optax.adam(optax.cosine_decay_schedule(step_size, checks.count("steps", steps)))
-    state, relaxed = (
-        optimiser.init(logits),
-        replace(column, {"temperature": jnp.asarray(temperature, float)}),
+    relaxed = replace(column, {"temperature": jnp.asarray(temperature, float)})
+    logits = descend(
+        lambda logits, _: _gradient(logits, paths, relaxed, touches, truth),
+        logits,
+        range(checks.count("steps", steps)),
+        label="Fitting settings",
+        step_size=step_size,
     )
-    with progress("Fitting settings", steps) as advance:
-        for _ in range(steps):
-            updates, state = optimiser.update(_slope(logits, paths, relaxed, touches, truth), state)
-            logits += updates
-            advance(1)
     return _relearned(column, paths, logits)
 
 
@@ -80,7 +76,7 @@ def _relearned(column: BayesianColumn, paths: tuple[str, ...], logits: Array) ->
 
 
 @eqx.filter_jit
-def _slope(
+def _gradient(
     logits: Float[Array, " free"],
     paths: tuple[str, ...],
     column: BayesianColumn,

@@ -14,7 +14,7 @@ from bayes_cortex.core._parameters import require_support
 from bayes_cortex.core._steps import steps_of
 from bayes_cortex.core._types import Numbers, Scalar, Seed
 from bayes_cortex.engine._batches import run_batch
-from bayes_cortex.engine._progress import progress
+from bayes_cortex.engine._descent import descend
 from bayes_cortex.models.column._column import Column
 from bayes_cortex.models.column._settings import ceilings
 from bayes_cortex.models.column._touches import Touches
@@ -50,8 +50,6 @@ def fit_thresholds(
         step_size: The first step size, in cells. It decays to zero.
         seed: For the choice of episodes.
     """
-    import optax
-
     for name in free:
         checks.one_of("a free threshold", name, *FREE)
     for name, value in {"temperature": temperature, "step_size": step_size}.items():
@@ -63,18 +61,18 @@ def fit_thresholds(
         column.sizes, column.columns, np.ceil(float(column.thresholds.recognition) - 0.5)
     )
     values = {name: getattr(column.thresholds, name) for name in free}
-    optimiser = optax.adam(optax.cosine_decay_schedule(step_size, checks.count("steps", steps)))
-    state, size = optimiser.init(values), min(checks.count("batch_size", batch_size), len(truth))
-    with progress("Fitting thresholds", steps) as advance:
-        for _ in range(steps):
-            rows = random.choice(len(truth), size, replace=False)
-            updates, state = optimiser.update(
-                _slope(values, relaxed, touches[rows], truth[rows]), state
-            )
-            values = {
-                name: jnp.clip(values[name] + updates[name], 1, limits[name][0]) for name in free
-            }
-            advance(1)
+    size = min(checks.count("batch_size", batch_size), len(truth))
+    values = descend(
+        lambda values, rows: _gradient(values, relaxed, touches[rows], truth[rows]),
+        values,
+        [
+            random.choice(len(truth), size, replace=False)
+            for _ in range(checks.count("steps", steps))
+        ],
+        label="Fitting thresholds",
+        step_size=step_size,
+        bounds=(dict.fromkeys(free, 1), {name: limits[name][0] for name in free}),
+    )
     rounded: dict[str, Any] = {name: round(float(value)) for name, value in values.items()}
     return column.replace(temperature=0, **rounded)
 
@@ -98,7 +96,7 @@ def belief_in_truth(column: Any, touches: Touches, truth: Int[Array, "episodes s
 
 @eqx.filter_jit
 @jax.grad
-def _slope(
+def _gradient(
     values: dict[str, Any], column: Column, touches: Touches, truth: Int[Array, "episodes steps"]
 ) -> Scalar:
     return -belief_in_truth(column.replace(**values), touches, truth)

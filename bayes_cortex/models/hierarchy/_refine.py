@@ -16,7 +16,7 @@ from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _edges as edges
 from bayes_cortex.core import _parameters
 from bayes_cortex.core._types import Numbers, Scalar, Seed
-from bayes_cortex.engine._progress import progress
+from bayes_cortex.engine._descent import descend
 from bayes_cortex.models.hierarchy import _passes as passes
 from bayes_cortex.models.hierarchy._batches import positive_levels
 from bayes_cortex.models.hierarchy._network import Network
@@ -66,7 +66,7 @@ def refine(
         rule = "must be a coincidence of the top node, or -1"
         without = checks.whole("without", without, -1, network.levels[-1]._size, rule)
         checks.require_shape("without", without, data.shape[:1], "one per input")
-    leaves, positive = _parameters.parameters_of(network), positive_levels(network)
+    leaves, positive = _parameters.parameters(network), positive_levels(network)
     offered = [name for name in leaves if name.rpartition(".")[2] in _KINDS]
     for name in free or ():
         checks.one_of("free", name, *dict.fromkeys(n.rpartition(".")[2] for n in offered), *offered)
@@ -75,26 +75,33 @@ def refine(
         for name in offered
         if free is None or name in free or name.rpartition(".")[2] in free
     }
-    steps, size = (
-        checks.count("steps", steps),
-        min(checks.count("batch_size", batch_size), len(data)),
-    )
-    optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.03, steps))
-    state, random, losses = optimizer.init(shifts), checks.as_generator(seed), []
+    steps = checks.count("steps", steps)
+    size = min(checks.count("batch_size", batch_size), len(data))
+    random, losses = checks.as_generator(seed), []
     order = np.concatenate(
         [random.permutation(len(data)) for _ in range(steps * size // len(data) + 1)]
     )
-    with progress("Refining", steps, progress_bar) as advance:
-        for rows in order[: steps * size].reshape(steps, size):
-            batch = jax.tree.map(lambda x, rows=rows: x[rows], (data, labels, without))
-            shifts, state, each = _update(network, shifts, state, batch, optimizer, positive)
-            if not np.isfinite(each).all():
-                raise checks.InputError(
-                    f"the network gives input {rows[np.isfinite(each).argmin()]} no probability; "
-                    "give it noise above 0, or lower the optimizer's rate"
-                )
-            losses.append(float(each.mean()))
-            advance(1)
+
+    def gradient(shifts: dict[str, Array], rows: np.ndarray) -> Any:
+        batch = jax.tree.map(lambda x: x[rows], (data, labels, without))
+        gradients, each = _gradient(network, shifts, batch, positive)
+        if not np.isfinite(each).all():
+            raise checks.InputError(
+                f"the network gives input {rows[np.isfinite(each).argmin()]} no probability; "
+                "give it noise above 0, or lower the optimizer's rate"
+            )
+        losses.append(float(each.mean()))
+        return gradients
+
+    shifts = descend(
+        gradient,
+        shifts,
+        np.split(order[: steps * size], steps),
+        label="Refining",
+        step_size=0.03,
+        optimizer=optimizer,
+        progress_bar=progress_bar,
+    )
     return _shifted(network, shifts), np.array(losses)
 
 
@@ -111,9 +118,7 @@ def _shifted(network: Network, shifts: dict[str, Array]) -> Network:
 
 
 @eqx.filter_jit
-def _update(
-    network: Network, shifts: Any, state: Any, batch: Any, optimizer: Any, positive: tuple[int, ...]
-) -> Any:
+def _gradient(network: Network, shifts: Any, batch: Any, positive: tuple[int, ...]) -> Any:
     inputs, labels, without = batch
 
     def loss(shifts: dict[str, Array]) -> tuple[Scalar, Array]:
@@ -128,6 +133,4 @@ def _update(
             each = -jnp.take_along_axis(logs, labels[None], 0)[0]
         return each.mean(), each
 
-    gradient, each = jax.grad(loss, has_aux=True)(shifts)
-    updates, state = optimizer.update(gradient, state, shifts)
-    return optax.apply_updates(shifts, updates), state, each
+    return jax.grad(loss, has_aux=True)(shifts)
