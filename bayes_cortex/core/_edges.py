@@ -15,8 +15,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from bayes_cortex.core import _logspace as logspace
@@ -31,25 +29,24 @@ def _ceiling(like: Array) -> float:
     return math.log(jnp.finfo(like.dtype).max) - 10
 
 
-def _clamp(tangent: Array) -> Array:
+@partial(jax.jit, inline=True)
+def _saturate(tangent: Array) -> Array:
+    """The identity wherever nothing overflows.
+
+    JAX would refuse to transpose a plain clip, but takes a solver for its own transpose.
+    """
     bound = jnp.asarray(math.exp(_ceiling(tangent)), tangent.dtype)
-    return jnp.clip(tangent, -bound, bound)
-
-
-# It is the identity wherever nothing overflows. JAX would refuse to transpose a plain clip.
-_saturate = Primitive("saturate")
-_saturate.def_impl(_clamp)
-_saturate.def_abstract_eval(lambda tangent: tangent)
-ad.deflinear2(_saturate, lambda cotangent, _: [_saturate.bind(cotangent)])
-batching.primitive_batchers[_saturate] = lambda values, axes: (_saturate.bind(*values), axes[0])
-mlir.register_lowering(_saturate, mlir.lower_fun(_clamp, multiple_results=False))
+    clipped: Array = jax.lax.custom_linear_solve(
+        lambda x: x, tangent, lambda _, x: jnp.clip(x, -bound, bound), symmetric=True
+    )
+    return clipped
 
 
 def carried(factor: Logs, tangent: Array) -> Array:
     """exp(factor) times a tangent, which stays finite in both forward and reverse mode."""
     ceiling = _ceiling(factor)
     slope = jnp.exp(jnp.where(factor > ceiling, ceiling, factor))
-    product: Array = _saturate.bind(slope * _saturate.bind(tangent))
+    product: Array = _saturate(slope * _saturate(tangent))
     return product
 
 
@@ -178,7 +175,7 @@ def _mix_jvp(primals: Arrays, tangents: Arrays) -> Dual:
     return result, (
         carried(finite_or_zero(first) + logspace.log(1 - weight) - unit, tangents[0])
         + carried(finite_or_zero(second) + logspace.log(weight) - unit, tangents[1])
-        + _saturate.bind((after - before) * _saturate.bind(jnp.full_like(unit, 1) * tangents[2]))
+        + _saturate((after - before) * _saturate(jnp.full_like(unit, 1) * tangents[2]))
     )
 
 

@@ -39,7 +39,7 @@ class Stability(NamedTuple):
         """None if its numbers are being traced, or are not finite."""
         if checks.is_traced(space):
             return None
-        with jax.core.eval_context():
+        with jax.ensure_compile_time_eval():
             point = _at_start(space)
         slopes, logs = np.asarray(point.slopes, float), np.asarray(point.log_precisions, float)
         return cls(space, slopes, logs) if np.isfinite(slopes).all() and logs.max() < 300 else None
@@ -100,9 +100,9 @@ def require_stable(space: Coordinates, substeps: int, steps: Any) -> None:
         f"with order={order} and cause_order={cause_order}, the filter's means are unstable at "
         f"these precisions: an error grows by {rate:.1%} "
         f"at each of {int(steps)} steps; use order={best[0]}"
-        + f" and cause_order={best[1]}"
-        * bool(space.system._sizes[1] or cause_order > best[0])
     )
+    if space.system._sizes[1] or cause_order > best[0]:
+        message += f" and cause_order={best[1]}"
     if order > 2:
         raise checks.InputError(message)
     # This is the order of `tracker`, whose evidence is wanted at any precision.
