@@ -229,7 +229,7 @@ def score(trace: Trace) -> Any:
 
 def gradients(it: Specimen) -> None:
     """The gradient is finite."""
-    values = {name: leaf.value for name, leaf in _parameters.parameters_of(it.model).items()}
+    values = {name: leaf.value for name, leaf in _parameters.parameters(it.model).items()}
     if not values:
         raise NotCheckedError("the model has no parameter")
     slopes = jax.jit(
@@ -256,7 +256,7 @@ class Passed(tuple[str, ...]):
 
 def _nudged(model: Updater, share: float) -> Updater:
     """Every range that a scalar parameter may have is closed under shrinking."""
-    leaves = _parameters.parameters_of(model).items()
+    leaves = _parameters.parameters(model).items()
     values = {name: x.value * share for name, x in leaves if x.free and not x.value.ndim}
     return _parameters.replace(model, values)
 

@@ -167,7 +167,7 @@ def _batch_of(models: Updater | Sequence[Updater], parameters: Mapping[str, Numb
         model, varying = models[0], _differences(models)
     if not parameters:
         return Batch(model, varying)
-    shared, batched = _parameters.checked_values(_parameters.parameters_of(model), parameters)
+    shared, batched = _parameters.checked_values(_parameters.parameters(model), parameters)
     varying = {name: value for name, value in varying.items() if name not in shared}
     return Batch(_parameters.replace(model, shared), varying | batched)
 

@@ -32,7 +32,8 @@ def wanted(model: Updater, keep: Keep) -> frozenset[str] | None:
 
 
 def _public(name: str) -> str:
-    return name.partition("._weights")[0] + ".probs" * ("._weights" in name)
+    belief, held, _ = name.partition("._weights")
+    return f"{belief}.probs" if held else name
 
 
 def trimmed(keep: frozenset[str] | None, output: Output) -> Output:

@@ -139,7 +139,8 @@ class Column(Updater):
     def learn(self, objects: Any) -> "Column":
         """Return a column that knows these objects too (Algorithm 3.1). No synapse is lost."""
         new = as_objects(objects)
-        for label in set(new.labels) & set(self.objects.labels):
+        if known := set(new.labels) & set(self.objects.labels):
+            label = next(x for x in new.labels if x in known)
             raise checks.InputError(f"the object {label!r} is known already; choose another label")
         features = self.objects.features + new.features
         every = Objects(self.objects.to_dict() | new.to_dict(), features)

@@ -82,7 +82,8 @@ class Objects(eqx.Module):
             if name not in frame:
                 raise checks.InputError(f"there is no column {name!r} among {list(frame.columns)}")
         table = frame[["object", "feature", *(axis for axis in "xyz" if axis in frame)]]
-        for row, column in np.argwhere(table.isna().to_numpy())[:1]:
+        if (missing := table.isna().to_numpy()).any():
+            row, column = np.argwhere(missing)[0]
             raise checks.InputError(f"row {table.index[row]}: {table.columns[column]} is missing")
         objects: dict[Hashable, dict[Any, Hashable]] = {}
         for row, label, feature, *place in table.itertuples():

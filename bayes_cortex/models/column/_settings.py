@@ -1,7 +1,7 @@
 """The sizes and thresholds of a column (Kawakami 2025, sections 3 and 3.4)."""
 
 import dataclasses
-import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -96,16 +96,17 @@ class Sizes:
         )
 
 
-def _tail(trials: int, chance: float, least: int) -> float:
+def _tail(trials: int, chance: float, least: Numbers) -> Any:
     """The chance of at least so many successes."""
-    terms = (math.comb(trials, k) * chance**k * (1 - chance) ** (trials - k) for k in range(least))
-    return 1 - sum(terms)
+    from scipy.special import bdtr
+
+    return 1 - bdtr(least - 1, trials, chance)
 
 
 def _reached(trials: int, chance: float, probability: float) -> int:
     """The highest count, of 1 or more, that a binomial reaches with at least `probability`."""
     checks.require("probability", probability, 0 < probability <= 1, "must lie in (0, 1]")
-    return max([1, *(k for k in range(1, trials + 1) if _tail(trials, chance, k) >= probability)])
+    return max(1, int((_tail(trials, chance, np.arange(1, trials + 1)) >= probability).sum()))
 
 
 class Thresholds(Checked):
@@ -176,7 +177,10 @@ def ceilings(sizes: Sizes, columns: int, recognition: Numbers) -> dict[str, tupl
     return {
         "feedforward": (sizes.sample, "sample"),
         "recognition": (sizes.active_output_cells, "active_output_cells"),
-        "lateral": (recognition + others, "recognition" + " plus the other codes" * (others > 0)),
+        "lateral": (
+            recognition + others,
+            "recognition plus the other codes" if others else "recognition",
+        ),
         "feedback": (sizes.active_output_cells, "active_output_cells"),
         "location": (sizes.active_minicolumns, "active_minicolumns"),
         "prediction": (sizes.modules, "modules"),

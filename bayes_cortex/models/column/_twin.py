@@ -154,7 +154,6 @@ def _confusion(kinds: int, noise: Numbers) -> Float[Array, "symbols symbols"]:
     """P(reported | present), with "nothing" last."""
     noise = checks.floats("noise", noise, 0)
     require_support("noise", noise, "unit_interval")
-    features = jnp.where(
-        np.eye(kinds, dtype=bool), 1 - noise * (kinds > 1), noise / max(kinds - 1, 1)
-    )
+    correct = 1 - noise if kinds > 1 else 1
+    features = jnp.where(np.eye(kinds, dtype=bool), correct, noise / max(kinds - 1, 1))
     return jnp.pad(features, (0, 1)).at[kinds, kinds].set(1)

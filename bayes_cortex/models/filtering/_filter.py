@@ -125,8 +125,8 @@ class GeneralizedFilter(Checks, FastForm):
             _variances(system, learn or {}),
             _variances(system, learn_precisions or {}),
         )
-        for name in self._variances[0].keys() & self._variances[1].keys():
-            raise checks.InputError(f"{name!r} is in both learn and learn_precisions")
+        if both := self._variances[0].keys() & self._variances[1].keys():
+            raise checks.InputError(f"{min(both)!r} is in both learn and learn_precisions")
         _require_roles(system, *self._variances)
         self._linear = not any(self._variances) and system._is_linear()
 
@@ -352,11 +352,11 @@ def _variances(system: System, given: Mapping[str, Numbers]) -> dict[str, Array]
 
 def _require_roles(system: System, learn: Iterable[str], precisions: Iterable[str]) -> None:
     """The two kinds descend by different gradients, each blind to the other's part."""
-    for name in (x for x in learn if system._affects(x, "log_precisions")):
+    if wrong := [x for x in learn if system._affects(x, "log_precisions")]:
         raise checks.InputError(
-            f"{name!r} enters a log-precision, so it belongs in learn_precisions, not in learn"
+            f"{wrong[0]!r} enters a log-precision, so it belongs in learn_precisions, not in learn"
         )
-    for name in (x for x in precisions if system._affects(x, "g", "f")):
+    if wrong := [x for x in precisions if system._affects(x, "g", "f")]:
         raise checks.InputError(
-            f"{name!r} enters f or g, so it belongs in learn, not in learn_precisions"
+            f"{wrong[0]!r} enters f or g, so it belongs in learn, not in learn_precisions"
         )

@@ -38,7 +38,8 @@ def checked_samples(observations: Any, steps: Steps, channels: int, causes: int)
             checks.require_shape(name, values, (*steps.shape, size), "a row for each step")
         if not checks.is_traced(values):
             good = ~np.isinf(values) if gaps else np.isfinite(values)
-            checks.require(name, values, good, "must be finite" + ", or NaN if missing" * gaps)
+            rule = "must be finite, or NaN if missing" if gaps else "must be finite"
+            checks.require(name, values, good, rule)
         return jnp.asarray(values, float).reshape(*steps.shape, size)
 
     samples = as_samples(observations)

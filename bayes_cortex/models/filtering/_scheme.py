@@ -99,8 +99,11 @@ def raise_if_diverged(diverged: Bool[Array, "*steps"], result: Tree, learns: boo
         return
     *sequence, step = np.argwhere(flags)[0].tolist()
     remedies = ["more substeps", "lower log-precisions, or ones that vary less with the states"]
-    remedies += ["tighter priors on what is learned"] * learns + ["a better first guess"]
-    remedies += ["float64"] * (not jax.config.read("jax_enable_x64"))
+    if learns:
+        remedies.append("tighter priors on what is learned")
+    remedies.append("a better first guess")
+    if not jax.config.read("jax_enable_x64"):
+        remedies.append("float64")
     place = f"step {step}" + "".join(f" of sequence {index}" for index in sequence)
     raise DivergenceError(
         f"the filter diverged at {place}; try {'; or '.join(remedies)}", step, result

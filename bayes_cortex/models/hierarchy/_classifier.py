@@ -155,9 +155,9 @@ class ImageClassifier:
         options.setdefault("seed", self.seed)
         if self.memorised == "images":
             own, members = self._own(inputs), np.bincount(self._top_node._memory.group)
-            for lone in self.classes_[codes[(members[codes] < 2) & (own >= 0)]][:1].tolist():
+            if lone := self.classes_[codes[(members[codes] < 2) & (own >= 0)]].tolist():
                 raise checks.InputError(
-                    f"the class {lone!r} has one image, which cannot be scored without its own "
+                    f"the class {lone[0]!r} has one image, which cannot be scored without its own "
                     "memory; refine on other images, or fit on more"
                 )
             inputs, sources = self._frames(inputs)
@@ -353,8 +353,8 @@ def _labels(labels: Numbers, images: np.ndarray, classes: Numbers = ()) -> np.nd
     checks.require_shape("labels", array, images.shape[:1], "one per image")
     # Beside text, NumPy would turn NaN into "nan".
     cells = np.asarray(labels, object) if isinstance(labels, list | tuple) else array
-    for at in np.flatnonzero(pd.isna(cells) | np.ma.getmask(labels))[:1].tolist():
-        raise checks.EntryError("labels", (at,), "is missing; leave that image out")
+    if missing := np.flatnonzero(pd.isna(cells) | np.ma.getmask(labels)).tolist():
+        raise checks.EntryError("labels", (missing[0],), "is missing; leave that image out")
     kinds = {isinstance(x, str): x for x in [*np.asarray(classes).tolist(), *array.tolist()]}
     if len(kinds) > 1:
         raise checks.InputError(

@@ -64,7 +64,7 @@ class Learner:
     ) -> None:
         if not layers or not all(isinstance(layer, Layer) for layer in layers):
             raise checks.InputError("layers must be a list of one or more Layer")
-        if any(layer.patterns for layer in layers[(not symbols) :]):
+        if any(layer.patterns for layer in (layers if symbols else layers[1:])):
             raise checks.InputError("patterns= is for the bottom layer, and for real inputs")
         self._layers, self._symbols, self._seed = list(layers), symbols, seed
         self._sensor: dict[str, Any] = {"sigma": sigma, "noise": noise}

@@ -146,11 +146,9 @@ class Network(Checked):
 
     def _checked(self, inputs: Numbers) -> Any:
         """Check inputs with any leading axes. NaN marks a missing entry."""
-        inputs = (
-            Labels()("inputs", inputs, *[STEPS] * (np.ndim(inputs) > 1), "entries")
-            if checks.is_pandas(inputs)
-            else inputs
-        )
+        if checks.is_pandas(inputs):
+            axes = (STEPS, "entries") if inputs.ndim > 1 else ("entries",)
+            inputs = Labels()("inputs", inputs, *axes)
         inputs, shape = checks.with_gaps("inputs", inputs), self.input_shape
         if inputs.shape[inputs.ndim - len(shape) :] != shape:
             raise checks.InputError(f"inputs have shape {inputs.shape}, but must end in {shape}")

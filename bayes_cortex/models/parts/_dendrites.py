@@ -153,7 +153,7 @@ class Dendrites(NamedTuple):
 
     @property
     def _planes(self) -> int:
-        return 1 + _CLASSES * (self.source_cells > 1)
+        return 1 + _CLASSES if self.source_cells > 1 else 1
 
     def nobody(self) -> Words:
         """The empty set of segments."""

@@ -42,7 +42,9 @@ class Permanences(Checked):
     def _require_permanences(self, *names: str) -> None:
         for name in names:
             zero = name not in ("initial", "connected")
-            rule = f"must lie from {1 / FULL} to 1" + ", or be 0" * zero
+            rule = f"must lie from {1 / FULL} to 1"
+            if zero:
+                rule += ", or be 0"
             self._require(name, lambda x, zero=zero: 1 / FULL <= x <= 1 or (zero and x == 0), rule)
 
     def _require(self, name: str, test: Any, rule: str) -> None:

@@ -102,7 +102,7 @@ class HGF(EstimatesNumber):
                 checks.require_shape(name, value, (count,), "one number, or one for each walk")
             return jnp.broadcast_to(value, (count,))
 
-        by_level = [*[None] * binary, *tonic, None]
+        by_level = [None, *tonic, None] if binary else [*tonic, None]
         self.volatility_1, self.volatility_2, self.volatility_3 = by_level[:3]  # type: ignore[assignment]
         self.noise, self.update = None if binary else checks.floats("noise", noise, 0), update
         self.start, self.precision = (

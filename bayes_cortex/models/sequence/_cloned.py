@@ -66,7 +66,9 @@ class Cloned(Forecasting):
     def random(cls, symbols: int, clones: int, *, actions: int = 0, seed: Seed = 0) -> "Cloned":
         """A start for `learn`. Clones that began alike would stay alike."""
         states = checks.count("symbols", symbols) * checks.count("clones", clones)
-        shape = (checks.count("actions", actions, 0), states, states)[actions == 0 :]
+        shape = (
+            (actions, states, states) if checks.count("actions", actions, 0) else (states, states)
+        )
         limits.fits(8 * max(actions, 1) * states**2, "this model")
         weights = checks.as_generator(seed).random(shape)
         return cls(weights / weights.sum(axis=-1, keepdims=True), clones)
@@ -185,9 +187,9 @@ class Cloned(Forecasting):
 
 def _total(logs: Float[Array, " steps"]) -> float:
     host = np.asarray(logs, float)
-    for step in np.flatnonzero(~np.isfinite(host))[:1]:
+    if not (possible := np.isfinite(host)).all():
         raise checks.InputError(
-            f"observed step {step} is impossible under this model, and EM cannot raise a "
-            "probability from 0; start from Cloned.random"
+            f"observed step {possible.argmin()} is impossible under this model, and EM cannot "
+            "raise a probability from 0; start from Cloned.random"
         )
     return float(host.sum())

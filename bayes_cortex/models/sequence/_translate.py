@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.models.parts._dendrites import MOST_CELLS, Wiring
 from bayes_cortex.models.parts._segments import FULL, Segments
+from bayes_cortex.models.sequence._by_name import OfSymbols
 from bayes_cortex.models.sequence._cloned import Cloned
 from bayes_cortex.models.sequence._encoders import Categories, in_blocks
 from bayes_cortex.models.sequence._memory import SequenceMemory
@@ -100,7 +101,8 @@ def as_cloned(memory: SequenceMemory, state: MemoryState, *, clones: int = 64) -
         state: What it has learned.
         clones: The most for a symbol. Further codes count as the nearest one.
     """
-    memory = getattr(memory, "_wrapped", memory)
+    if isinstance(memory, OfSymbols):
+        memory = memory._wrapped
     if not isinstance(memory, SequenceMemory) or not isinstance(state, MemoryState):
         raise checks.InputError("give a SequenceMemory, and the state of one of its runs")
     if not isinstance(memory.encoder, Categories) or memory.context or len(memory.regions) > 1:

@@ -7,7 +7,7 @@ import pytest
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import bayes_cortex as bc
-from bayes_cortex.core._parameters import parameters_of, replace
+from bayes_cortex.core._parameters import replace
 from bayes_cortex.storage._migrations import migrated
 
 F = bc.filtering
@@ -149,7 +149,7 @@ def test_the_loop_calls_no_library():
 
 
 def test_covariances_are_declared_and_checked_at_each_scale():
-    leaves = parameters_of(F.Kalman(**draw(0)[0]))
+    leaves = bc.parameters(F.Kalman(**draw(0)[0]))
     assert {leaves[name].support for name in ("process_cov", "noise_cov", "cov")} == {"covariance"}
     with pytest.raises(bc.InputError, match="process_cov must be symmetric and positive"):
         F.Kalman(np.eye(2), np.eye(2), np.diag([1e6, -1e-3]), np.eye(2))

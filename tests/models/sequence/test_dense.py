@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bayes_cortex as bc
-from bayes_cortex.core._parameters import parameters_of, replace
+from bayes_cortex.core._parameters import replace
 from bayes_cortex.models.sequence import _stack
 from benchmarks.papers.sources import SOURCES
 from tests.models.sequence.test_steps import SEGMENTS, symbols
@@ -82,8 +82,8 @@ def test_every_setting_is_a_leaf_and_new_values_compile_nothing(compilations):
     second = bc.run(built(0.3, 3), shown)
     assert not compilations
     assert second.bursting.sum() < first.bursting.sum()
-    assert {RULE + "matching", "regions.0.pooler.connected"} < set(parameters_of(built(0.1, 2)))
-    assert "regions.0.on_miss" in parameters_of(S.PredictiveCoding(4))
+    assert {RULE + "matching", "regions.0.pooler.connected"} < set(bc.parameters(built(0.1, 2)))
+    assert "regions.0.on_miss" in bc.parameters(S.PredictiveCoding(4))
 
 
 @pytest.mark.usefixtures("optimised")
