@@ -23,7 +23,6 @@ from bayes_cortex.data.rules._options import column_argument
 from bayes_cortex.data.rules._text import INVISIBLE, clean, each, plain
 
 _DELIMITERS, _LONGEST_LOOK, _LONG = ",;\t|", 100_000, 2**17
-_MEASUREMENTS = "observation", "response", "value"
 _FOOTERS = "extraInfo", "END OF FILE"
 _ROW_NAME = re.compile(r'\s*"\d+"')
 # What `write_csv` puts before text that a spreadsheet would run.
@@ -55,18 +54,18 @@ class Cells:
     A line with all the names of one of `others` is a header too, of some other kind of table.
     """
 
-    def __init__(self, how: Format, names: Sequence[str], *others: set[str]) -> None:
-        self._how, self.delimiter, self._warned, self._others = how, ",", False, others
-        for name in how.columns:
+    def __init__(self, file: Format, names: Sequence[str], *others: set[str]) -> None:
+        self._file, self.delimiter, self._warned, self._others = file, ",", False, others
+        for name in file.columns:
             checks.one_of("a column to map", name, *names)
-        self._names = {folded(how.columns.get(name) or name): name for name in names}
-        self._key, self._first = folded(how.columns.get(names[0]) or names[0]), names[0]
-        self._may_be_wide, self._typed = "trial" in names, how.suffix in READERS
-        with how.open() as file:
-            start = file.read(4)
+        self._names = {folded(file.columns.get(name) or name): name for name in names}
+        self._key, self._first = folded(file.columns.get(names[0]) or names[0]), names[0]
+        self._may_be_wide, self._typed = "trial" in names, file.suffix in READERS
+        with file.open() as stream:
+            start = stream.read(4)
         if start == b"\xd0\xcf\x11\xe0":
-            raise how.error("is an old .xls workbook, or has a password; save it as .xlsx or CSV")
-        self._encoding = None if start == b"PK\x03\x04" or self._typed else encoding_of(how)
+            raise file.error("is an old .xls workbook, or has a password; save it as .xlsx or CSV")
+        self._encoding = None if start == b"PK\x03\x04" or self._typed else encoding_of(file)
 
     def _is_header(self, cells: list[Any]) -> bool:
         found = _plain(cells)
@@ -76,13 +75,13 @@ class Cells:
 
     def _no_header(self, start: str | None) -> checks.InputError:
         if start is None:
-            return self._how.error("the file is empty")
+            return self._file.error("the file is empty")
         if self._may_be_wide and (rounds := families(re.split(f"[{_DELIMITERS}]", start))):
-            return self._how.error(
+            return self._file.error(
                 f"there is no column {self._key!r}, but one for each round of "
                 f"{list(rounds)!s:.300}; name one with {column_argument(self._first)}"
             )
-        return self._how.error(
+        return self._file.error(
             f"there is no column {self._key!r}; the file begins {start[:80]!r}; pass "
             f"{column_argument(self._first)}"
         )
@@ -94,15 +93,19 @@ class Cells:
     def _find_header(self, head: list[str]) -> tuple[int, str]:
         """The line and the delimiter that give the most known names. A title may have one too."""
         # A lone column needs no delimiter, and the first is taken.
-        marks = _DELIMITERS[1:] + "," if self._how.decimal == "," else _DELIMITERS
+        marks = _DELIMITERS[1:] + "," if self._file.decimal == "," else _DELIMITERS
         # Most lines hold no part of a name that is sought, and need not be split.
         words = {self._key.rpartition(".")[2], *chain.from_iterable(self._others)}
+        lines = [
+            (index, line)
+            for index, line in enumerate(map(str.lower, head))
+            if any(word in line for word in words) or not line.isascii()
+        ]
         options = [
             (index, delimiter)
             for delimiters in (marks, " ")
-            for index, line in enumerate(head)
+            for index, line in lines
             for delimiter in sorted(delimiters, key=line.count, reverse=True)
-            if any(word in line.lower() for word in words) or not line.isascii()
             if self._is_header(line.split(delimiter))
         ]
         if not options:
@@ -124,12 +127,12 @@ class Cells:
         )
 
     def _text_rows(self) -> Iterator[Row]:
-        with self._how.open() as binary, io.TextIOWrapper(binary, self._encoding) as file:
-            head, ended, last = list(islice(file, HEADER_ROWS)), False, 0
+        with self._file.open() as binary, io.TextIOWrapper(binary, self._encoding) as stream:
+            head, ended, last = list(islice(stream, HEADER_ROWS)), False, 0
 
             def rest() -> Iterator[str]:
                 nonlocal ended
-                yield from file
+                yield from stream
                 ended = True
 
             first, self.delimiter = self._find_header(head)
@@ -138,31 +141,31 @@ class Cells:
                 named = self._has_row_names(head[first:])
                 for cells in reader:
                     if ended:
-                        raise self._how.error("a quote is never closed", first + last + 1)
+                        raise self._file.error("a quote is never closed", first + last + 1)
                     line = first + reader.line_num
                     spans = reader.line_num > last + 1
                     if spans and any(self.delimiter in x.partition("\n")[2] for x in cells):
-                        self._how.warn(f"one quoted cell spans lines, up to row {line}")
+                        self._file.warn(f"one quoted cell spans lines, up to row {line}")
                     yield line, ["", *cells] if named and not last else cells
                     last = reader.line_num
             except csv.Error as error:
-                raise self._how.error(str(error), first + reader.line_num) from None
+                raise self._file.error(str(error), first + reader.line_num) from None
 
     def _filled(self, rows: Iterator[Row], header: list[str]) -> Iterator[Row]:
         """Pass over empty rows. With only measurements in the table, one may be a missing step."""
         names = {self._names.get(name, name) for name in _plain(header)}
-        bare, empty, doubted = names <= set(_MEASUREMENTS), 0, 0
+        bare, empty, inner_empty = names <= {*self._file.measures, "value"}, 0, 0
         for line, cells in rows:
             lone = bare and len(cells) == len(header) == 1 and self._encoding
             if lone or (cells and str(cells[0]).strip(INVISIBLE)) or _has_content(cells):
-                doubted = doubted or empty
+                inner_empty = inner_empty or empty
                 yield line, cells
             else:
                 empty = empty or line
-        if bare and doubted and not self._warned:
+        if bare and inner_empty and not self._warned:
             self._warned = True
-            self._how.warn(
-                f"left out empty rows, first row {doubted}; if they are missing steps, write NA"
+            self._file.warn(
+                f"left out empty rows, first row {inner_empty}; if they are missing steps, write NA"
             )
 
     def _without_trim(self, rows: Iterator[Row], width: int) -> Iterator[Row]:
@@ -170,11 +173,11 @@ class Cells:
         head = list(islice(rows, 2))
         extra = max((at + 1 for at, (_, cells) in enumerate(head) if _is_import(cells)), default=0)
         if extra:
-            self._how.notes.append(f"{self._how.path.name}: left out {extra} more header rows")
+            self._file.notes.append(f"{self._file.path.name}: left out {extra} more header rows")
         footer, after_blank = None, False
         for line, cells in chain(head[extra:], rows):
             if footer and _has_content(cells[2:]):
-                raise self._how.error("a footer begins here, but more trials follow", footer)
+                raise self._file.error("a footer begins here, but more trials follow", footer)
             word = _clean(cells[0]) if cells and not _has_content(cells[1:]) else None
             short = after_blank and self._encoding and 0 < len(cells) < min(width, 3)
             if not footer and (word == _FOOTERS[0] or (short and _has_content(cells))):
@@ -184,13 +187,13 @@ class Cells:
                 yield line, cells
         if footer and not self._warned:
             self._warned = True
-            self._how.warn(f"left out the footer, from row {footer}")
+            self._file.warn(f"left out the footer, from row {footer}")
 
     def _quickly(self, names: list[str], line: int, as_written: bool) -> pd.DataFrame | None:
         """The whole table below `line`, if it is long and regular."""
-        how = self._how
-        with how.open() as file:
-            data = file.read()
+        file = self._file
+        with file.open() as stream:
+            data = stream.read()
         if len(data) < _LONG or len(names) < 2 or not self._encoding or self.delimiter == " ":
             return None
         data = data if self._encoding.startswith("utf-8") else data.decode(self._encoding).encode()
@@ -200,12 +203,12 @@ class Cells:
         ):
             return None
         # Labels and codes are compared as text.
-        all_text = bool(as_written or how.missing or how.one or how.decimal == ",")
-        own = {plain(how.columns.get(x) or x): x for x in how.names}
-        asked = {plain(x) for x in (*how.where, *map(how.columns.get, how.where))}
+        all_text = bool(as_written or file.missing or file.one or file.decimal == ",")
+        own = {plain(file.columns.get(x) or x): x for x in file.names}
+        asked = {plain(x) for x in (*file.where, *map(file.columns.get, file.where))}
 
         def kind(name: str) -> Kind:
-            if all_text or name in asked or own.get(name) in (*KEYS[:2], *how.labelled):
+            if all_text or name in asked or own.get(name) in (*KEYS[:2], *file.labelled):
                 return "label"
             return "amount" if name in own else "label" if is_key(name) else "unknown"
 
@@ -230,18 +233,18 @@ class Cells:
         (table,) = self.chunks(None, as_written)
         if self._key in _plain(list(table)) or self._key not in map(folded, families(table)):
             return table
-        return lengthened(self._how, table, self._key)
+        return lengthened(self._file, table, self._key)
 
     def chunks(self, size: int | None, as_written: bool = True) -> Iterator[pd.DataFrame]:
         """At least one table of cells, indexed by line. An unnamed index column is left out."""
         if self._typed:
-            table = typed_table(self._how)
+            table = typed_table(self._file)
             if not self._is_header(list(table)):
                 raise self._no_header(",".join(table))
             step = size or max(len(table), 1)
             yield from (table.iloc[at : at + step] for at in range(0, max(len(table), 1), step))
             return
-        rows = self._text_rows() if self._encoding else sheet_rows(self._how, self._is_header)
+        rows = self._text_rows() if self._encoding else sheet_rows(self._file, self._is_header)
         start = None
         for line, cells in islice((x for x in rows if _has_content(x[1])), HEADER_ROWS):  # noqa: B007
             start = start or ",".join(map(str, cells))
@@ -264,18 +267,20 @@ class Cells:
         width, begun = len(header), False
         filled = self._filled(self._without_trim(rows, width), header)
         while (part := dict(islice(filled, size))) or not begun:
-            for line, cells in (row for row in part.items() if len(row[1]) != width):
+            for line, cells in part.items():
+                if len(cells) == width:
+                    continue
                 if _has_content(cells[width:]) or (len(cells) < width and self._encoding):
                     cause = f"there are {len(cells)} cells, but the header has {width}"
-                    raise self._how.error(cause, line)
+                    raise self._file.error(cause, line)
                 cells[:] = (cells + [""] * (width - len(cells)))[:width]
             raw, begun = pd.DataFrame(list(part.values()), list(part), range(width), object), True
             yield pd.concat([each(_clean, raw[x]) for x in raw], axis=1)
 
 
-def require_options_apply(how: Format, files: Collection[Cells]) -> None:
+def require_options_apply(file: Format, files: Collection[Cells]) -> None:
     """Refuse an option that is for a kind of file that the study does not have."""
-    if how.sheet and all(x._encoding or x._typed for x in files):
-        raise how.error("has no workbook, so `sheet=` means nothing; drop it")
-    if how.encoding and not any(x._encoding or "json" in x._how.suffix for x in files):
-        raise how.error("has no text file, so `encoding=` means nothing; drop it")
+    if file.sheet and all(x._encoding or x._typed for x in files):
+        raise file.error("has no workbook, so `sheet=` means nothing; drop it")
+    if file.encoding and not any(x._encoding or "json" in x._file.suffix for x in files):
+        raise file.error("has no text file, so `encoding=` means nothing; drop it")

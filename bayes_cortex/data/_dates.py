@@ -28,17 +28,17 @@ class Dates:
             self.are_dates = bool(_DATE.search(cells.iloc[0]))
         parts = cells.str.extract(_EITHER).dropna().astype(int)
         for order, part in (("day-first", 0), ("month-first", 1)):
-            self._orders |= {order} if (parts[part] > 12).any() else set()
-        for row in parts.index[parts[0] != parts[1]][:1]:
-            self._ambiguous = self._ambiguous or (row, cells[row])
+            if (parts[part] > 12).any():
+                self._orders.add(order)
+        if not self._ambiguous and len(rows := parts.index[parts[0] != parts[1]]):
+            self._ambiguous = rows[0], cells[rows[0]]
 
     def read(self, cells: pd.Series) -> tuple[pd.Series, pd.Series]:
         """The times in UTC, and their text as ISO 8601. One with a time zone keeps its own text."""
-        if not self._file.dates:
-            for row in cells.index[cells.str.match(_ANY_ORDER)][:1]:
-                cause = f"{cells[row]!r} may have the year first or last; write it in full, or "
-                cause += f"if it is last, {_REMEDY}"
-                raise self._file.error(cause, row, "timestamp")
+        if not self._file.dates and (unclear := cells.str.match(_ANY_ORDER)).any():
+            cause = f"{cells[unclear].iloc[0]!r} may have the year first or last; "
+            cause += f"write it in full, or if it is last, {_REMEDY}"
+            raise self._file.error(cause, unclear.idxmax(), "timestamp")
         if self._ambiguous and len(self._orders) != 1:
             cause = "some dates have the day first, and some the month"
             if self._file.dates:
@@ -58,7 +58,8 @@ class Dates:
                     for flag in (False, True)
                 ]
                 times = pd.concat([x.dt.as_unit("us") for x in parts]).reindex(cells.index)
-        for row in cells.index[times.isna()][:1]:
+        if times.isna().any():
+            row = times.isna().idxmax()
             cause = f"{cells[row]!r:.40} is not a time; remove rows that are not measurements, "
             cause += "and give a time zone as an offset, such as +01:00"
             raise self._file.error(cause, row, "timestamp")

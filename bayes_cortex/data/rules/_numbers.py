@@ -73,8 +73,10 @@ class Spelling:
 
     def notice(self, cells: Iterable[Any]) -> None:
         for found in map(_readings, cells):
-            self.marks.update(found if len(found) == 1 else ())
-            self.doubtful.update(x for x in found if abs(found[x]) < max(map(abs, found.values())))
+            if len(found) == 1:
+                self.marks.update(found)
+            elif found and abs(found["."]) != abs(found[","]) and not math.isnan(found["."]):
+                self.doubtful.add(min(found, key=lambda mark: abs(found[mark])))
 
     def notice_column(self, cells: pd.Series) -> None:
         """Of a file. Fractions that are numbers already were read with a point."""
