@@ -20,6 +20,7 @@ from bayes_cortex.core._types import Numbers, Tree
 from bayes_cortex.data._columns import KEYS
 from bayes_cortex.data._table import Table
 from bayes_cortex.data._warnings import noted, with_warnings
+from bayes_cortex.data.rules._header import find
 from bayes_cortex.data.rules._options import ReadWarning, Rules, names_argument
 from bayes_cortex.data.rules._tidy import tidy
 from bayes_cortex.engine._ragged import stacked
@@ -72,11 +73,12 @@ class Trials:
             raise InputError(f"trials must be a pandas DataFrame, but is {frame!r:.60}")
         task = class_of(task).blank()
         schema = task.columns
-        if schema.schedule and not any(name in frame for name in schema.measures):
-            return cls._of(frame, source, task)
         rules = Rules(
             source, schema, columns or {}, decimal, one, scale, duplicates, missing, where or {}
         )
+        measures = (rules.columns.get(name) or name for name in schema.measures)
+        if schema.schedule and not any(find(frame.columns, name) for name in measures):
+            return cls._of(frame, source, task)  # A design, which has not been played yet.
         with noted(ReadWarning) as raised:
             table = Table.completed(tidy(rules, frame).table, source, schema)
         return cls(table, task)._warned(raised)

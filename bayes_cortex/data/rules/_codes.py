@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_cortex.data._columns import Columns
 from bayes_cortex.data.rules._numbers import is_word
 from bayes_cortex.data.rules._options import Rules, argument
 from bayes_cortex.data.rules._text import code, distinct, each
@@ -17,20 +18,25 @@ _MOST_SYMBOLS = 12
 _OR_REAL = "or `missing='none'` if it is real"
 
 
+def _impossible(schema: Columns, name: str, cells: pd.Series, codes: list[str]) -> list[str]:
+    """Those of `codes` that can be no value of an observation."""
+    if listed := schema.labels.get(name):
+        return [x for x in codes if code(x) not in map(code, listed)]
+    if name in schema.labels:
+        return codes if schema.chooses else []
+    rest = set(map(code, distinct(cells)[1])) - {"", *map(code, codes)}
+    if len(rest) == 2 and (schema.may_be_binary or name != schema.seen):
+        return [x for x in codes if not (rest | {code(x)}) - {"na", "nan"} <= {"0", "1"}]
+    return [x for x in codes if code(x) in ("-999", "-9999")]
+
+
 def missing_codes(rules: Rules, table: pd.DataFrame, name: str) -> list[str]:
     """A code without a column is for what was done, and elsewhere only where it can be no value."""
-    codes, seen, done = rules.codes("missing", None), rules.schema.seen, rules.schema.done
-    if codes and name == "rt":
+    codes, schema = rules.codes("missing", None), rules.schema
+    if name == "rt":
         codes = [x for x in codes if is_word(x) or x.startswith("-") or code(x) == "0"]
-    elif codes and name == seen and done in table:
-        rest = set(map(code, distinct(table[name])[1])) - {"", *map(code, codes)}
-        binary = rules.schema.may_be_binary and len(rest) == 2
-        codes = [
-            x
-            for x in codes
-            if (binary and not (rest | {code(x)}) - {"na", "nan"} <= {"0", "1"})
-            or (name not in rules.labelled and not binary and code(x) in ("-999", "-9999"))
-        ]
+    elif codes and name in schema.observations and schema.done in table:
+        codes = _impossible(schema, name, table[name], codes)
     return [*codes, *rules.codes("missing", name)]
 
 
@@ -68,9 +74,9 @@ def _two_options(rules: Rules, values: pd.Series, kinds: np.ndarray) -> None:
         cause = f"among {listed}; if it marks a gap, pass {rules.gap_argument(name, rest[0])}"
         if pair != [0, 1]:
             cause += ", and `one='CODE'` for the option that means 1"
-        if rest[0] not in _USUAL:
+        if symbols := rest[0] not in _USUAL and rules.has_usual_names:
             cause += "; for more than two symbols, pass `task='symbols'`"
-        raise _error(rules, values, rest[0], cause, symbols=rest[0] not in _USUAL)
+        raise _error(rules, values, rest[0], cause, symbols)
 
 
 def require_binary(rules: Rules, seen: pd.Series) -> None:
@@ -78,12 +84,14 @@ def require_binary(rules: Rules, seen: pd.Series) -> None:
     if rules.schema.holds != "binary" or np.isin(kinds, (0, 1)).all():
         return
     _two_options(rules, seen, kinds)
+    first = seen[seen.notna() & ~seen.isin((0, 1))].iloc[0]
+    if not rules.has_usual_names:
+        raise _error(rules, seen, first, "but this task takes 0 and 1")
     task = "gaussian" if (kinds % 1).any() or len(kinds) > _MOST_SYMBOLS else "symbols"
     what = "real numbers" if task == "gaussian" else "more symbols"
     cause = f"but this task takes 0 and 1; for {what}, pass {argument('task', task)}"
     if task == "symbols":
         cause += ", or for amounts `task='gaussian'`"
-    first = seen[seen.notna() & ~seen.isin((0, 1))].iloc[0]
     raise _error(rules, seen, first, cause, symbols=task == "symbols")
 
 
@@ -134,18 +142,26 @@ def warn_amounts(rules: Rules, values: pd.Series) -> None:
         beyond, found = max(rest[0] - value, value - rest[-1]), values == value
         apart = beyond > (0.5 if len(rest) > _MOST_SYMBOLS else 3) * (rest[-1] - rest[0])
         lone_negative = value < 0 <= kinds[1] and len(rest) > _MOST_SYMBOLS and found.sum() > 2
-        choices = rules.schema.may_be_binary and values.name == "response" and set(rest) == {0, 1}
+        choices = (
+            rules.schema.may_be_binary and values.name == rules.schema.done and set(rest) == {0, 1}
+        )
         if apart or lone_negative or choices:
             _warn_gap(rules, values, value, found, "lies apart from the others")
             return
 
 
-def warn_labels(rules: Rules, done: pd.Series, seen: pd.Series) -> None:
-    """Warn of a guess that is no symbol, or a choice that is no arm."""
-    words = each(code, done)
+def warn_labels(rules: Rules, cells: pd.Series, seen: pd.Series) -> None:
+    """Warn of a label that the task lacks, a guess that is no symbol, a choice that is no arm."""
+    words, schema = each(code, cells), rules.schema
     kinds = set(words.unique()) - {""}
-    if rules.schema.holds == "symbols":
+    if listed := schema.labels[str(cells.name)]:
+        odd, why = kinds - set(map(code, listed)), f"is not one of {list(listed)!s:.100}"
+    elif cells.name not in schema.responses:
+        return
+    elif schema.holds == "symbols":
         odd, why = kinds - set(each(code, seen).unique()), "is never an observation"
+    elif not schema.chooses:
+        return
     else:
         odd, why = kinds - set(words[seen.notna()].unique()), "never has an outcome"
         if not odd and len(kinds) > 2:
@@ -154,4 +170,4 @@ def warn_labels(rules: Rules, done: pd.Series, seen: pd.Series) -> None:
             odd |= {"9"} & kinds if "8" not in kinds else set()
             why = "is counted as an arm"
     if odd and not _settled(rules):
-        _warn_gap(rules, done, min(odd), words == min(odd), why)
+        _warn_gap(rules, cells, min(odd), words == min(odd), why)

@@ -35,9 +35,9 @@ def places_of(rules: Rules, header: Sequence[Any], names: Sequence[str]) -> dict
     if len(set(taken)) < len(taken):
         raise rules.error(f"two of {list(mapped)} would be the same column; map each to its own")
     for name in names:
-        own = [i for i, x in enumerate(header) if folded(x) == name and i not in taken]
+        own = [i for i, x in enumerate(header) if folded(x) == folded(name) and i not in taken]
         found = mapped.get(name, own)
-        if len(found) > 1 and name == "rt":  # It may not be needed.
+        if len(found) > 1 and name in ("rt", *rules.inputs):  # It may not be needed.
             found = [i for i in found if header[i] == name]
         if len(found) > 1:
             cause = f"there are two columns named {name!r}; remove one, or if their case differs, "
@@ -60,7 +60,7 @@ def require_measures(rules: Rules, header: pd.Index) -> None:
     for name in rules.schema.learned[::-1]:
         if name not in header:
             remedy = f"pass {column_argument(name)}"
-            if arms := not rules.schema.chooses and {"choice", "outcome"} <= names:
+            if arms := rules.has_usual_names and {"choice", "outcome"} <= names:
                 remedy = f"for choices and their outcomes pass `task='bandit'`, or {remedy}"
             found = ", ".join(map(repr, header))
             cause = f"there is no column {name!r}; it has {found:.300}; {remedy}"

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.data._columns import KEYS, Columns
-from bayes_cortex.data.rules._text import text_of
+from bayes_cortex.data.rules._text import plain, text_of
 
 _CODED = ("observation", "response", "choice", "outcome", "rt", "value")
 
@@ -95,7 +95,7 @@ class Rules:
             object.__setattr__(self, name, () if given is None else texts(given))
         if self.one and not (self.schema.may_be_binary or self.schema.chooses):
             raise checks.InputError("this task has no `one=`: it keeps values as they are")
-        if self.scale not in (None, 1) and self.labelled:
+        if self.scale not in (None, 1) and self.schema.done in self.labelled:
             raise checks.InputError("this task has no `scale=`: its responses are labels")
 
     @property
@@ -109,15 +109,30 @@ class Rules:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return (*self.measures, *KEYS, "rt")
+        return tuple(dict.fromkeys((*self.measures, *KEYS, "rt", *self.inputs)))
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The task's columns that are neither seen nor done."""
+        return (*self.schema.covariates, *self.schema.schedule)
+
+    @property
+    def has_usual_names(self) -> bool:
+        """Whether another of our tasks could read the same columns."""
+        return self.measures == Columns().measures
 
     def codes(self, name: str, column: str | None) -> list[str]:
-        """Those of `one` or `missing` that are given as COLUMN=CODE; or with None, the others."""
+        """Those of `one` or `missing` that are given as COLUMN=CODE; or with None, the others.
+
+        A column goes by our name for it, or by the table's.
+        """
+        owners = {plain(theirs): ours for ours, theirs in self.columns.items() if theirs}
+        owners = {plain(x): x for x in _CODED} | owners | {plain(x): x for x in self.measures}
         found = []
         for text in getattr(self, name):
             owner, equals, rest = text.partition("=")
-            is_pair = equals and owner in (*_CODED, *self.measures)
-            if column == (owner if is_pair else None):
+            is_pair = equals and plain(owner) in owners
+            if column == (owners[plain(owner)] if is_pair else None):
                 found.append((rest if is_pair else text).strip())
         return found
 

@@ -125,13 +125,17 @@ def without_screens(rules: Rules, table: pd.DataFrame) -> pd.DataFrame:
         return table
     for name in (x for x in rules.measures if x in table):
         odd = table[name].isna().to_numpy()
-        if odd.any() and not odd.all() and (where := _marker(rules, table, odd, name == done)):
+        if (
+            odd.any()
+            and not odd.all()
+            and (where := _marker(rules, table, odd, name in rules.schema.responses))
+        ):
             rules.warn(
                 f"took {rows_in_brief(table.index[odd])}, with no {name}, for trials, so time "
                 f"passes in them; if they are other screens, pass {where}"
             )
             return table
-    unnumbered = "trial" not in table and not set(map(plain, table)) <= set(rules.names)
+    unnumbered = "trial" not in table and not set(map(plain, table)) <= set(map(plain, rules.names))
     many = done in table and len(table) > 10 and idle.mean() >= 1 / 3
     if idle.any() and (unnumbered or many) and not rules.where:
         rules.warn(

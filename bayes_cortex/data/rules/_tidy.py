@@ -108,7 +108,7 @@ def _with_index_columns(rules: Rules, frame: pd.DataFrame) -> pd.DataFrame:
 def _typed(rules: Rules, cells: pd.DataFrame, delimiter: str | None) -> pd.DataFrame:
     table, spelling, mark = cells.copy(), Spelling(rules), delimiter or ","
     for name in (x for x in (*rules.measures, "rt") if x in table):
-        if delimiter and name == rules.schema.done:
+        if delimiter and name in rules.schema.responses:
             table[name] = _values.unlisted(cells[name])
         if (gaps := _values.holding(table[name], _codes.missing_codes(rules, cells, name))).any():
             table[name] = table[name].astype(object).mask(gaps, np.nan)
@@ -118,7 +118,7 @@ def _typed(rules: Rules, cells: pd.DataFrame, delimiter: str | None) -> pd.DataF
     _require_ones(rules, table if delimiter else cells)
     for name, column in list(table.items()):
         if name in rules.labelled:
-            table[name] = _values.labelled_measure(column, cells.get("observation"))
+            table[name] = _values.labelled_measure(rules.schema, column, cells[rules.schema.seen])
         elif name in amounts:
             binary = None if name == "trial" else _values.as_binary(rules, column)
             table[name] = (
@@ -150,16 +150,20 @@ def _judged(rules: Rules, table: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFr
             "keep that row too, and pass `duplicates='merge'`"
         )
     binary = rules.schema.may_be_binary and seen.dropna().isin((0, 1)).all()
-    if rules.schema.holds != "symbols":
+    if seen.name not in rules.labelled:
         _codes.require_binary(rules, seen)
         _codes.warn_amounts(rules, seen)
         _rows.warn_last_row(rules, seen)
+    for name in (x for x in rules.measures if x in table):
+        if name in rules.labelled:
+            _codes.warn_labels(rules, table[name], seen)
+        elif name not in (seen.name, rules.schema.done):
+            _codes.warn_amounts(rules, table[name])
     if done is None:
         if rules.scale not in (None, 1):
-            raise rules.error("there is no column 'response'; drop `scale=`")
+            raise rules.error(f"there is no column {rules.schema.done!r}; drop `scale=`")
         return table.copy()
     if done.name in rules.labelled:
-        _codes.warn_labels(rules, done, seen)
         return table.copy()
     if rules.scale not in (None, 1) and done.dropna().isin((0, 1)).all() and rules.one:
         raise rules.error("the responses are choices; drop `scale=`")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_cortex.core._checks import InputError
+from bayes_cortex.data._columns import Columns
 from bayes_cortex.data.rules._numbers import BLANK, MISSING, Spelling, is_word
 from bayes_cortex.data.rules._options import Rules
 from bayes_cortex.data.rules._text import (
@@ -72,13 +73,15 @@ def unlisted(cells: pd.Series) -> pd.Series:
     return each(lambda x: _LISTED.sub(r"\2", x) if isinstance(x, str) else x, cells)
 
 
-def labelled_measure(cells: pd.Series, symbols: pd.Series | None) -> pd.Series:
-    """For what was done, words such as None mean no answer, unless they are `symbols`."""
-    gaps = set(_NO_LABEL)
-    if cells.name != "observation":
-        known = set() if symbols is None else set(map(text_of, distinct(symbols)[1]))
-        gaps |= {x for x in map(text_of, distinct(cells)[1]) if x.lower() in MISSING} - known
-    return labels(cells, gaps)
+def labelled_measure(schema: Columns, cells: pd.Series, seen: pd.Series) -> pd.Series:
+    """Words such as None mean a gap, unless the task lists them or shows them as symbols."""
+    known = schema.labels[str(cells.name)] or ()
+    if not known and cells.name in schema.observations and not schema.chooses:
+        return labels(cells, _NO_LABEL)
+    if schema.holds == "symbols":
+        known = known or distinct(seen)[1]
+    gaps = {x for x in map(text_of, distinct(cells)[1]) if x.lower() in MISSING}
+    return labels(cells, _NO_LABEL | (gaps - set(map(text_of, known))))
 
 
 def _kinds(cells: pd.Series) -> list[str]:
@@ -116,18 +119,19 @@ def numbers(rules: Rules, spelling: Spelling, cells: pd.Series, delimiter: str) 
         and text.any()
         and not has_digits
     ):
+        symbols = rules.has_usual_names and name == rules.schema.seen
         if len(kinds) <= 2:
             cause = f"which of {kinds} means 1? pass `one='WORD'`"
-            if name == "observation" and rules.schema.holds is None:
+            if symbols and rules.schema.holds is None:
                 cause += ", or `task='symbols'` to keep labels"
             raise rules.error(cause, row, name)
         cause = f"holds {len(kinds)} labels, {kinds[:6]!s:.100}; "
-        if name == "observation":
+        if symbols:
             cause += "for symbols, pass `task='symbols'`; "
         cause += (
             f"if all but two mark a gap, pass {rules.gap_argument(name, 'WORD')} and `one='WORD'`"
         )
-        raise rules.error(cause, row, name, "symbols" if name == "observation" else None)
+        raise rules.error(cause, row, name, "symbols" if symbols else None)
     cause = f"the value is {word!r:.40}, not a finite number; "
     if name != "trial":
         cause += f"if it marks a gap, pass {rules.gap_argument(name, word[:50])}; "
