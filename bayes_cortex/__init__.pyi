@@ -1,6 +1,7 @@
 from . import inference as inference
 from . import plot as plot
 from . import tasks as tasks
+from . import workflows as workflows
 from .agent._response import Response as Response
 from .agent._trial import Trial as Trial
 from .analysis._audit import audit as audit

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 
-from bayes_cortex.cli._demo import audit_a_column, demo
 from bayes_cortex.plot._style import COLOURS
+from bayes_cortex.workflows._demo import audit_a_column, demo
 from benchmarks.measure import ROOT
 from benchmarks.papers import bcpnn_paper, posner
 from benchmarks.papers.bcpnn_readings import Choices

@@ -53,6 +53,7 @@ def audit(
     truth: Numbers = None,
     likelihood: Numbers = None,
     mask: Numbers = None,
+    hazard: float | None = None,
     floor: float = 0.0,
     level: float = 0.95,
     seed: Seed = 0,
@@ -78,6 +79,7 @@ def audit(
         likelihood: [..., states], for a reference that does not know it. The state is then taken to
             be constant.
         mask: False at steps to leave out.
+        hazard: For a `Task` without a reference: the chance per trial of a change, if it is known.
         floor: A state is in a belief's support if its probability is above this.
         level: Of the intervals, which come from resampling subjects, sequences or blocks of
             steps: the first of which there are ten.
@@ -92,6 +94,8 @@ def audit(
     """
     checks.require("level", level, 0 < level < 1, "must lie strictly between 0 and 1")
     checks.require("floor", floor, 0 <= floor < 1, "must lie in [0, 1)")
+    if hazard is not None and reference is not None:
+        raise checks.InputError("a reference has its own hazard; drop `hazard=`")
     tabular = _is_table(trace) or hasattr(trace, "with_evidence") or _is_task(trace)
     if reference is None or (isinstance(reference, Updater) and tabular):
         from bayes_cortex.analysis import _audit_people as people  # It needs pandas.
@@ -103,7 +107,7 @@ def audit(
                     "empty response leaves a step out"
                 )
         if reference is None:
-            return people.audit_task(trace, floor, level, checks.as_generator(seed))
+            return people.audit_task(trace, hazard, floor, level, checks.as_generator(seed))
         trials = trace.trials if _is_task(trace) else trace
         return people.audit_people(trials, reference, floor, level, checks.as_generator(seed))
     if hasattr(trace, "with_evidence") or _is_task(trace):
@@ -221,8 +225,8 @@ def _reports(beliefs: _Beliefs, source: Source, lost: Any, states: int) -> Repor
     probs = np.exp(beliefs.logs.astype(float))
     probs = np.pad(probs, [(0, 0), (0, 0), (0, states - probs.shape[-1])])
     lost = lost | (source.resumed & (np.arange(lost.shape[1]) == 0))
-    said = probs[..., 1:] if states == 2 else probs
-    return Reports(said, source.as_batch(), beliefs.real, beliefs.kept, lost)
+    responses = probs[..., 1:] if states == 2 else probs
+    return Reports(responses, source.as_batch(), beliefs.real, beliefs.kept, lost)
 
 
 def _belief(name: str, value: Any) -> Categorical | Gaussian | np.ndarray:

@@ -67,16 +67,18 @@ def _biases(
         errors = (means - tried[..., :1])[scored]
         return np.asarray((errors[1:] * errors[:-1])[follows])
 
-    real = products(np.asarray(heard.said))[:, 0]
+    real = products(np.asarray(heard.responses))[:, 0]
     totals = np.maximum.accumulate(products(tried).sum(axis=0).reshape(2, -1).mean(axis=0))
     size = np.sqrt(np.interp(real.sum(), totals, _SIZES**2))
     means = simulated(np.full(len(_SIZES), size))
     share = _carried_share(real, products(means), sequence[1:][follows])
 
-    group, said = np.full(len(observer.scored), -1), np.full(observer.scored.shape, 0.5)
+    group, responses = np.full(len(observer.scored), -1), np.full(observer.scored.shape, 0.5)
     group[rows] = 0
-    said[rows] = np.mean(special.logit(means) if kind.logarithmic else means, axis=-1)
-    (found,) = instrumented(observer.hearing(kind, said[..., None]), kind, group, point, 0.95)[1]
+    responses[rows] = np.mean(special.logit(means) if kind.logarithmic else means, axis=-1)
+    (found,) = instrumented(observer.hearing(kind, responses[..., None]), kind, group, point, 0.95)[
+        1
+    ]
     pairs = zip(found.items(), point[0], strict=False)
     return {name: share * abs(ends[0] - truth) for (name, ends), truth in pairs}
 

@@ -68,7 +68,7 @@ def _design_effect(
 
 def _likeness(trials: Trials) -> float:
     """The design effect of the observations themselves, at the same trial of the same block."""
-    seen = trials._table.numbers("observation")
+    seen = trials._table.numbers(trials._task.columns.seen)
     seen = np.nan_to_num(seen - np.nanmean(seen))
     block, step = trials._table.places
     order = trials.blocks.groupby("subject", observed=True).cumcount().to_numpy()

@@ -52,13 +52,13 @@ class Heard(NamedTuple):
     """The reports. An entry is a state's probability, or the one number that was reported.
 
     Attributes:
-        said: On the scale of the noise. A censored entry holds the threshold that it passed.
+        responses: On the scale of the noise. A censored entry holds the threshold that it passed.
         side: 1 or -1 where the entry is censored above or below, else 0.
         target: The log belief that a fully carried report leaves behind. Not used for a mean.
         anchor: The belief before this report is unknown, so the report takes its place.
     """
 
-    said: Float[Array, "*steps entries"]
+    responses: Float[Array, "*steps entries"]
     side: Float[Array, "*steps entries"]
     target: Float[Array, "*steps targets"]
     real: Bool[Array, "*steps"]
@@ -266,13 +266,13 @@ def _compare(
 ) -> tuple[Vector, Vector, Errors]:
     """The forecast as it meets the report, the gap between them, and the errors."""
     forecast = jnp.where(live, forecast, 0)
-    said = jnp.where(mode.echoes, jax.lax.stop_gradient(forecast), heard.said)
+    responses = jnp.where(mode.echoes, jax.lax.stop_gradient(forecast), heard.responses)
     side = jnp.where(mode.echoes, 0, heard.side)
     if len(forecast) > 1:
-        forecast += _common_error(said - forecast, side, live, noise * width)
-    error, information, loss = _censored(said - forecast, side, noise * width)
+        forecast += _common_error(responses - forecast, side, live, noise * width)
+    error, information, loss = _censored(responses - forecast, side, noise * width)
     loss += jnp.where(side == 0, jnp.log(width), 0)
-    return forecast, said - forecast, Errors(error / width, information, loss, live, belief)
+    return forecast, responses - forecast, Errors(error / width, information, loss, live, belief)
 
 
 def _drift(share: Scalar) -> Scalar:

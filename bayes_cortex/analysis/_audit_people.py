@@ -29,11 +29,14 @@ _WEIGHTS = "prior_weight", "evidence_weight"
 _HAZARDS = 9
 
 
-def audit_task(task: Any, floor: float, level: float, random: np.random.Generator) -> Audit:
+def audit_task(
+    task: Any, known: float | None, floor: float, level: float, random: np.random.Generator
+) -> Audit:
     """Against exact Bayes. A hazard that the task does not know comes from the observations."""
     if not isinstance(task, Task):
         raise InputError("without a reference, give a bc.Task with its trials")
-    known, trials = task.ideal_hazard(), task.trials
+    ideal, trials = task.ideal_hazard(), task.trials
+    known = ideal if known is None else known
     model = task.model("bayes", hazard=known or 0.0)
     if known is not None:
         return audit_people(trials, model, floor, level, random)
@@ -99,8 +102,8 @@ def audit_people(
     values = np.array([0.0, 1.0]) if binary else np.asarray(world.values, float)
     trials = as_trials(given, judge_responses=bool(values.min() >= 0 and values.max() <= 1))
     real = trials._table.rows >= 0
-    said = np.where(real, _responses(trials, values)[trials._table.padded_rows], np.nan)
-    kept, subject = ~np.isnan(said), trials._table.subject_of_block
+    responses = np.where(real, _responses(trials, values)[trials._table.padded_rows], np.nan)
+    kept, subject = ~np.isnan(responses), trials._table.subject_of_block
 
     observations, observed = observations_of(model, trials)
     source = Source(Batch(model, {}), observations, observed, resumed=False)
@@ -109,13 +112,13 @@ def audit_people(
     exact = np.asarray(belief.log_probs if binary else belief.mean, float)[kept]
     treated = {}
     if binary:
-        probs = said[kept].clip(0, 1)
-        treated["beyond"] = int((probs != said[kept]).sum())
+        probs = responses[kept].clip(0, 1)
+        treated["beyond"] = int((probs != responses[kept]).sum())
         with np.errstate(divide="ignore"):
             logs = np.log(np.stack([1 - probs, probs], axis=-1))
         measures = discrepancy.categorical(logs, exact, None, floor)
     else:
-        measures = {"error": said[kept] - exact}
+        measures = {"error": responses[kept] - exact}
     found = summarise(measures, kept, level, random, subject)
     if not weigh:
         return found
@@ -124,10 +127,10 @@ def audit_people(
     coin = world.emission is not None and world.emission.shape[-1] == 2
     chances = binary or bool(coin and values.min() > 0 and values.max() < 1)
     if not chances:
-        said, values = ((x - values.min()) / np.ptp(values) for x in (said, values))
+        responses, values = ((x - values.min()) / np.ptp(values) for x in (responses, values))
     lost = np.zeros_like(real)
     reports = Reports(
-        said[..., None], source, real, kept, lost, None if binary else values, chances
+        responses[..., None], source, real, kept, lost, None if binary else values, chances
     )
     weights = estimate(reports, level, subject)
     counts = np.bincount(subject, kept.sum(axis=1)).astype(int).tolist()
@@ -141,7 +144,7 @@ def audit_people(
 
 
 def _responses(trials: Trials, values: Float[np.ndarray, " states"]) -> Float[np.ndarray, " rows"]:
-    responses = trials._table.numbers("response")
+    responses = trials._table.numbers(column := trials._task.columns.done)
     levels = np.unique(responses[~np.isnan(responses)])
     if not len(levels):
         raise InputError(
@@ -151,7 +154,7 @@ def _responses(trials: Trials, values: Float[np.ndarray, " states"]) -> Float[np
         codes = " or ".join(f"{level:g}" for level in levels)
         raise InputError(
             f"{trials._table.source}: every response is {codes}, so these are choices and not "
-            "reports of a belief; to find their weights, fit the model grether"
+            "reports of a belief; to find their weights, fit `model='grether'`"
         )
     low, high = values.min(), values.max()
     far = (responses < low - _FAR * (high - low)) | (responses > high + _FAR * (high - low))
@@ -161,5 +164,5 @@ def _responses(trials: Trials, values: Float[np.ndarray, " states"]) -> Float[np
             f"is {responses[row]:g}, but beliefs lie between {low:g} and {high:g}; rescale the "
             "reports, and leave a missed one empty"
         )
-        raise trials._table.error(row, "response", cause)
+        raise trials._table.error(row, column, cause)
     return responses

@@ -26,18 +26,18 @@ _NEARLY_CERTAIN = 1e-3
 
 
 class Reports(NamedTuple):
-    """What was said, and the run that it was said about.
+    """The reports, and the run that they are about.
 
     Attributes:
-        said: Each state's probability; that of state 1 if there are two; or the mean of `values`.
+        responses: Each state's probability; state 1's if there are two; or the mean of `values`.
         real: False at padding.
         kept: Whether a report counts. One that does not is still a guide to the next belief.
         lost: Whether the belief is unknown from here until a report is made.
         values: The states' values, from 0 to 1, if a mean is reported.
-        chances: Whether `said` holds probabilities.
+        chances: Whether `responses` holds probabilities.
     """
 
-    said: Float[np.ndarray, "sequences steps entries"]
+    responses: Float[np.ndarray, "sequences steps entries"]
     source: Source
     real: Flags
     kept: Flags
@@ -56,8 +56,8 @@ class Observer:
     """The reports, ready for `observe` on either scale."""
 
     def __init__(self, reports: Reports) -> None:
-        said, source, real, kept, lost, values, chances = reports
-        known = real & ~np.isnan(said).any(axis=-1)
+        responses, source, real, kept, lost, values, chances = reports
+        known = real & ~np.isnan(responses).any(axis=-1)
         observed = real if source.observed is None else real & np.asarray(source.observed)
         steps = np.arange(real.shape[1])
         latest = np.maximum.accumulate(np.where(known, steps, -1), axis=1)
@@ -65,16 +65,16 @@ class Observer:
         anchor = known & (np.maximum.accumulate(np.where(lost, steps, -1), axis=1) > latest)
         self.scored = kept & observed & ~anchor
 
-        said = np.where(known[..., None], said, 0.5)
-        levels, counts = np.unique(said[known], return_counts=True)
-        many = said.shape[-1] > 1
+        responses = np.where(known[..., None], responses, 0.5)
+        levels, counts = np.unique(responses[known], return_counts=True)
+        many = responses.shape[-1] > 1
         low = _threshold(levels, counts, 0 if chances else None)
         high = np.inf if many else -_threshold(-levels[::-1], counts[::-1], -1 if chances else None)
-        side = (said > high).astype(float) - (said < low)
-        bounded = np.clip(said, low, high)
+        side = (responses > high).astype(float) - (responses < low)
+        bounded = np.clip(responses, low, high)
         inside = bounded[known].min() > 0 and (many or bounded[known].max() < 1)
         self.scales = {False: bounded}
-        self.stretch = np.zeros_like(said)
+        self.stretch = np.zeros_like(responses)
         if chances and inside:
             # A rounded report stands for the middle of its cell, on the scale of the noise.
             half = _rounding(levels) / 2 * (side == 0) * known[..., None]
@@ -83,17 +83,17 @@ class Observer:
             self.stretch = np.log(bounded) + (0 if many else np.log1p(-bounded))
 
         if values is None:
-            target = said if many else np.concatenate([1 - said, said], axis=-1)
+            target = responses if many else np.concatenate([1 - responses, responses], axis=-1)
             ends = bounded if many else np.concatenate([1 - bounded, bounded], axis=-1)
             target = np.where(target > 0, target, np.where(ends > 0, ends, _NEARLY_CERTAIN))
             target = np.log(target / target.sum(axis=-1, keepdims=True))
         else:
-            target = said
+            target = responses
         self.heard: Any = Heard(bounded, side, target, real, observed, known, anchor)  # type: ignore[arg-type]
         self.source, self.values = jax.device_get(source), values
         states = target.shape[-1] if values is None else len(values)
-        tiles = math.ceil(len(said) / max(_TILE // states, 1))
-        self.tile = math.ceil(len(said) / tiles)
+        tiles = math.ceil(len(responses) / max(_TILE // states, 1))
+        self.tile = math.ceil(len(responses) / tiles)
         self._last: dict[bool, tuple[Kind, Points, Any]] = {}
         self.treated = {
             "unobserved": int((kept & ~observed).sum()),
@@ -101,16 +101,18 @@ class Observer:
             "censored": int((kept & side.any(axis=-1)).sum()),
         }
 
-    def hearing(self, kind: Kind, said: Float[np.ndarray, "sequences steps entries"]) -> "Observer":
+    def hearing(
+        self, kind: Kind, responses: Float[np.ndarray, "sequences steps entries"]
+    ) -> "Observer":
         """The same study with other reports, which are on the scale of `kind` and uncensored."""
         other = copy.copy(self)
-        other.scales, other._last = {kind.logarithmic: said}, {}
-        other.heard = self.heard._replace(side=np.zeros_like(said))
+        other.scales, other._last = {kind.logarithmic: responses}, {}
+        other.heard = self.heard._replace(side=np.zeros_like(responses))
         return other
 
     def kinds(self, mixes: bool) -> list[Kind]:
         kinds = [Kind(mixes, scale) for scale in self.scales]
-        return kinds + [Kind(mixes, drifts=True)] * (self.stretch.shape[-1] == 1)
+        return [*kinds, Kind(mixes, drifts=True)] if self.stretch.shape[-1] == 1 else kinds
 
     def sample(self) -> Groups:
         """Group 0 for evenly spaced sequences that fill whole tiles, and -1 for the others."""
@@ -152,7 +154,7 @@ class Observer:
         return slopes, widening, errors
 
     def _run(self, kind: Kind, rows: Any, points: Points, echoes: bool) -> tuple[Any, Any, Any]:
-        heard = self.heard._replace(said=self.scales[kind.logarithmic])
+        heard = self.heard._replace(responses=self.scales[kind.logarithmic])
         mode: Any = Assumed._make(np.asarray(flag) for flag in (*kind, echoes))
         parts = []
         for start in range(0, len(rows), self.tile):

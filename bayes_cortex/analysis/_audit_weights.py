@@ -28,7 +28,7 @@ class Weights(NamedTuple):
 def estimate(reports: Reports, level: float, subject: Groups | None = None) -> Weights:
     """The figures of the whole group, and of each subject if `subject` numbers them."""
     observer = Observer(reports)
-    rows = np.arange(len(reports.said))
+    rows = np.arange(len(reports.responses))
     everyone, sample = np.zeros_like(rows), observer.sample()
     some = np.flatnonzero(sample == 0)
     if not len(some):

@@ -90,7 +90,7 @@ class Predictive:
         """
         own, table, schema = self.trials._table, self.trials.to_frame(), self.trials._task.columns
         real = own.values(self.column) if self.column in own else np.full(len(own), np.nan)
-        if schema.holds == "symbols" or "observation" not in own:
+        if schema.seen in schema.labels or schema.seen != "observation":
             table["observation"] = own.values(schema.seen)
         if schema.chooses:
             paid = own.values(schema.seen)

@@ -28,7 +28,6 @@ from bayes_cortex.study._simulate import answered, design_of, response_for
 from bayes_cortex.tasks._trials import Trials
 
 _COLUMNS = ["true", "estimate", "lower", "upper", "converged"]
-HAZARD = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,7 +73,9 @@ class Recovery:
         return best.div(best.sum(axis=1), axis=0).groupby("generating", sort=False).mean()
 
     def __repr__(self) -> str:
-        tables = [self.summary(), self.confusion][: 1 + (len(self.log_evidence.columns) > 1)]
+        tables = [self.summary()]
+        if len(self.log_evidence.columns) > 1:
+            tables.append(self.confusion)
         return "\n\n".join(table.to_string(float_format="{:.3f}".format) for table in tables)
 
 
@@ -99,7 +100,7 @@ def recover(
     studies: int = 100,
     blocks: int = 1,
     trials: int = 100,
-    hazard: Numbers = HAZARD,
+    hazard: Numbers = 0.05,
     method: Method | str = "auto",
     level: float = 0.9,
     seed: Seed = 0,

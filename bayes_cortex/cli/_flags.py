@@ -1,91 +1,104 @@
-"""Parse the text of flags, and refuse those that cannot be honoured."""
+"""Turn the text of flags into the library's arguments."""
 
-from collections.abc import Iterable
+import ast
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import bayes_cortex as bc
-from bayes_cortex.cli._options import Fitting
-from bayes_cortex.core import _limits as limits
+from bayes_cortex.cli._own import own
+from bayes_cortex.cli._wording import ARGUMENTS, flag_of
 
 
-def given(group: Any, but: str = "") -> dict[str, Any]:
-    """The flags of a group that differ from their defaults."""
-    names = (x for x in vars(group) if x != but)
-    return {x: getattr(group, x) for x in names if getattr(group, x) != getattr(type(group), x)}
+def arguments(*groups: Mapping[str, Any], **others: Any) -> dict[str, Any]:
+    """A flag that was not given is not passed."""
+    flags = {x: y for group in (*groups, others) for x, y in group.items() if y is not None}
+    return {
+        ARGUMENTS.get(name, name): _PARSERS[name](value) if name in _PARSERS else value
+        for name, value in flags.items()
+    }
 
 
-def spelled(*groups: Any, **others: Any) -> list[str]:
-    """The words that give these groups of flags, and those of the others that have a value."""
-    words = []
-    for name, value in [
-        *(x for group in groups for x in given(group, "file").items()),
-        *others.items(),
-    ]:
-        flag = name.replace("_", "-")
-        for each in value if isinstance(value, list) else [value]:
-            if isinstance(each, bool):
-                words.append(f"--{flag}" if each else f"--no-{flag}")
-            elif each is not None:
-                text = str(each).removesuffix(".0") if isinstance(each, float) else str(each)
-                words += [f"--{flag}", text]
-    return words
+def _pairs(flag: str, texts: list[str], form: str) -> list[tuple[str, str]]:
+    if bare := [text for text in texts if "=" not in text]:
+        raise bc.InputError(f"{flag_of(flag)} is {bare[0]!r}, but must be {form}")
+    return [(name.strip(), value) for name, _, value in (text.partition("=") for text in texts)]
 
 
-def pairs(flag: str, texts: list[str] | None, form: str = "NAME=COLUMN") -> dict[str, str]:
-    for text in (text for text in texts or () if "=" not in text):
-        raise bc.InputError(f"--{flag} is {text!r}, but must be {form}")
+def _mapping(flag: str, texts: list[str], form: str) -> dict[str, str]:
     found: dict[str, str] = {}
-    for name, _, column in (text.partition("=") for text in texts or ()):
-        if found.setdefault(name.strip(), column) != column:
-            raise bc.InputError(
-                f"--{flag} gives {name.strip()} two {form.partition('=')[2].lower()}s; choose one"
-            )
+    for name, value in _pairs(flag, texts, form):
+        if found.setdefault(name, value) != value:
+            kind = form.partition("=")[2].lower()
+            raise bc.InputError(f"{flag_of(flag)} gives {name} two {kind}s; choose one")
     return found
 
 
-def numbers(flag: str, texts: Iterable[str] | None) -> dict[str, float]:
-    found = {}
-    for text in texts or ():
-        name, _, value = text.partition("=")
-        if not isinstance(number := number_or_column(value), float):
-            raise bc.InputError(f"--{flag} is {text!r}, but must be NAME=NUMBER")
-        found[name.strip()] = number
+def _where(texts: list[str]) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for name, value in _pairs("where", texts, "COLUMN=VALUE or COLUMN!=VALUE"):
+        found.setdefault(name, []).append(value)
     return found
 
 
-def number_or_column(text: str | None) -> float | str | None:
+def _numbers(flag: str, texts: list[str]) -> dict[str, float | None]:
+    found: dict[str, float | None] = {}
+    for name, text in _pairs(flag, texts, "NAME=NUMBER"):
+        if not isinstance(number := _number_or_column(text), float):
+            raise bc.InputError(f"{flag_of(flag)} is '{name}={text}', but must be NAME=NUMBER")
+        found[name] = number
+    return found
+
+
+def _fixed(texts: list[str]) -> dict[str, float | None]:
+    held = dict.fromkeys(text.partition("=")[0].strip() for text in texts)
+    return held | _numbers("fix", [text for text in texts if "=" in text])
+
+
+def _number_or_column(text: str) -> float | str:
     try:
-        return text and float(text)
+        return float(text)
     except ValueError:
         return text
 
 
-def devices(flag: str | None) -> str | int | None:
-    return int(flag) if flag and flag.isdecimal() else flag
+def _settings(texts: list[str]) -> dict[str, Any]:
+    def value_of(text: str) -> Any:
+        try:
+            return ast.literal_eval(text)
+        except (ValueError, SyntaxError, TypeError):
+            return text
+
+    return {x: value_of(text) for x, text in _mapping("setting", texts, "NAME=VALUE").items()}
 
 
-def refuse_flags(owner: str, *groups: Any) -> None:
-    if flags := [flag for group in groups for flag in given(group, but="file")]:
-        raise bc.InputError(f"{owner} has no --{flags[0].replace('_', '-')}")
+def _models(names: list[str]) -> dict[str, Any]:
+    """Each by its label in results. Those from files of the same name are numbered."""
+    found: dict[str, Any] = {}
+    for place, name in enumerate(dict.fromkeys(names), 1):
+        label = shown(name)
+        found[f"{label} ({place})" if label in found else label] = own("model", name, bc.Updater)
+    return found
 
 
-def refuse_idle(flags: Iterable[str], reason: str) -> None:
-    if idle := sorted(flags):
-        raise bc.InputError(f"--{idle[0].replace('_', '-')} means nothing {reason}; drop it")
+def shown(name: str) -> str:
+    """A name as results show it, without the way to a distant file."""
+    place, colon, attribute = name.rpartition(":")
+    return bc.workflows.shareable(place) + colon + attribute
 
 
-def require_sizes(*groups: Any) -> None:
-    for group in groups:
-        for flag in vars(group).keys() & {"points", "starts", "warmup", "draws"}:
-            size = min(getattr(group, flag) or 0, 1e300)
-            limits.within("count", size, f"--{flag}", "choose fewer")
-            if flag == "starts":
-                limits.within("starts", size, "--starts", "choose fewer")
-
-
-def require_settings_apply(how: Fitting) -> None:
-    flags, reason = given(how).keys(), f"with --method {how.method}"
-    if how.method not in (None, "nuts", "auto"):
-        refuse_idle(flags & {"warmup"}, reason)
-    if how.method in ("mle", "map", "search"):
-        refuse_idle(flags & {"draws"}, reason)
+_PARSERS: dict[str, Callable[[Any], Any]] = {
+    "column": lambda texts: _mapping("column", texts, "NAME=COLUMN"),
+    "by": lambda texts: _mapping("by", texts, "NAME=COLUMN"),
+    "rt_where": lambda texts: _mapping("rt_where", texts, "COLUMN=VALUE"),
+    "where": _where,
+    "set": lambda texts: _numbers("set", texts),
+    "fix": _fixed,
+    "setting": _settings,
+    "validity": _number_or_column,
+    "noise": _number_or_column,
+    "devices": lambda text: int(text) if text.isdecimal() else text,
+    "task": lambda name: own("task", name, bc.Task),
+    "model": lambda name: own("model", name, bc.Updater),
+    "models": _models,
+    "response": lambda names: [own("response", x, bc.Response) for x in dict.fromkeys(names)],
+}

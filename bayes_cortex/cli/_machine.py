@@ -11,6 +11,7 @@ from bayes_cortex.cli._terminal import say
 
 # Room for about ten comparisons. JAX lists every entry whenever it adds one, so more would be slow.
 _CACHE_BYTES = 20 * 10**6
+CACHE_FAULT = "persistent compilation cache"  # In JAX's warnings about a damaged entry.
 _ENTRY = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")
 
 

@@ -1,235 +1,183 @@
 """The flags that commands share, in groups. Nothing here imports JAX, so `--help` is instant."""
 
-import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypedDict, is_typeddict
 
 import typer
 
+import bayes_cortex as bc
 from bayes_cortex.cli._wording import FLAGS, flag_of
-from bayes_cortex.core._listing import Listing
-from bayes_cortex.inference._list import METHODS
-from bayes_cortex.responses._list import RESPONSES
-from bayes_cortex.tasks._list import TASKS
-
-
-class Pooling(StrEnum):
-    COMPLETE = "complete"
-    NONE = "none"
-    PARTIAL = "partial"
 
 
 def option(panel: str, text: str, *flags: str, **settings: Any) -> Any:
     return typer.Option(*flags, help=text, rich_help_panel=panel, **settings)
 
 
-def listed(panel: str, listing: Listing, text: str = "", *, own: bool = False) -> Any:
-    """A flag that takes a name from a list, or with `own` a user's MODULE:NAME."""
-    names = list(listing)
-
-    def parse(name: str) -> str:
-        parts = name.split("+") if listing is RESPONSES else [name]
-        if not set(parts) <= set(names) and not (own and ":" in name):
-            raise typer.BadParameter(
-                f"{name!r} is not one of {', '.join(names)}{', or MODULE:NAME' * own}."
-            )
-        return name
-
-    entries = [f"{name} ({summary})" for name, summary in listing.items()]
-    entries += ["or your own, as MODULE:NAME or FILE.py:NAME"] * own
-    return option(panel, f"{'; '.join(entries)}. {text}".strip(), parser=parse, metavar="NAME")
+def listed(panel: str, kind: Any, text: str = "", *, own: bool = True) -> Any:
+    """A flag that takes a name from the catalogue, or with `own` a user's MODULE:NAME."""
+    entries = [f"{name} ({summary})" for name, summary in bc.workflows.catalogue(kind).items()]
+    if own:
+        entries.append("or your own, as MODULE:NAME or FILE.py:NAME")
+    return option(panel, f"{'; '.join(entries)}. {text}".strip(), metavar="NAME")
 
 
+File = Annotated[
+    Path, typer.Argument(help="A table of trials; or a folder, 'pattern' or zip of them.")
+]
+Models = Annotated[
+    list[str] | None, listed("Model", "model", "Repeat for each. Default: the first four.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Seed = Annotated[int | None, typer.Option(min=0, max=2**32 - 1, help="Seed of all randomness.")]
 Devices = Annotated[str | None, typer.Option(help="Split the work over: all, cpu, gpu, tpu or N.")]
+Method = Annotated[str, listed("Fit", "method", "Default: auto.", own=False)]
+Fix = Annotated[list[str], option("Fit", "Hold this one: NAME, or NAME=VALUE.")]
 
 
-@dataclass(frozen=True)
-class Source:
-    """The input, and what settles its ambiguities."""
+class Source(TypedDict, total=False):
+    """What settles the input's ambiguities."""
 
-    file: Annotated[
-        Path, typer.Argument(help="A table of trials; or a folder, 'pattern' or zip of them.")
-    ]
-    column: Annotated[list[str] | None, option("File", "A column's own name: response=slider.")] = (
-        None
-    )
-    encoding: Annotated[str | None, option("File", "Such as cp1251, if it is not Unicode.")] = None
-    sheet: Annotated[str | None, option("File", "The workbook's sheet.")] = None
-    decimal: Annotated[Literal[".", ","] | None, option("File", "The decimal mark.")] = None
-    one: Annotated[list[str] | None, option("File", "The word or code that means 1.")] = None
-    scale: Annotated[float | None, option("File", "Divide responses by it, such as 100.")] = None
+    column: Annotated[list[str], option("File", "A column's own name: response=slider.")]
+    encoding: Annotated[str, option("File", "Such as cp1251, if it is not Unicode.")]
+    sheet: Annotated[str, option("File", "The workbook's sheet.")]
+    decimal: Annotated[Literal[".", ","], option("File", "The decimal mark.")]
+    one: Annotated[list[str], option("File", "The word or code that means 1.")]
+    scale: Annotated[float, option("File", "Divide responses by it, such as 100.")]
     duplicates: Annotated[
-        Literal["first", "last", "keep", "merge"] | None,
+        Literal["first", "last", "keep", "merge"],
         option("File", "The rows to use of a repeated trial."),
-    ] = None
+    ]
     dates: Annotated[
-        Literal["day-first", "month-first"] | None,
-        option("File", "How a stream's dates are written."),
-    ] = None
+        Literal["day-first", "month-first"], option("File", "How a stream's dates are written.")
+    ]
     missing: Annotated[
-        list[str] | None,
-        option("File", "A code for a missed response, such as -1; or COLUMN=CODE."),
-    ] = None
+        list[str], option("File", "A code for a missed response, such as -1; or COLUMN=CODE.")
+    ]
     where: Annotated[
-        list[str] | None, option("File", "Keep only rows with COLUMN=VALUE, or COLUMN!=VALUE.")
-    ] = None
+        list[str], option("File", "Keep only rows with COLUMN=VALUE, or COLUMN!=VALUE.")
+    ]
 
 
-def switch(panel: str, text: str, flag: str) -> Any:
-    return option(panel, text, f"--{flag}")
-
-
-@dataclass(frozen=True)
-class Setup:
+class Setup(TypedDict, total=False):
     """The study. Every model accepts these flags."""
 
-    task: Annotated[str | None, listed("Task", TASKS)] = None
-    low: Annotated[
-        float | None, option("Task", "The lowest bias (0), or number (the least seen).")
-    ] = None
-    high: Annotated[float | None, option("Task", "The highest bias (1), or number.")] = None
-    points: Annotated[
-        int | None, option("Task", "The grid's size: 40, or 100 or more for numbers.", min=2)
-    ] = None
+    task: Annotated[str, listed("Task", "task")]
+    low: Annotated[float, option("Task", "The lowest bias (0), or number (the least seen).")]
+    high: Annotated[float, option("Task", "The highest bias (1), or number.")]
+    points: Annotated[int, option("Task", "The grid's size: 40, or 100 or more for numbers.")]
     validity: Annotated[
-        str | None, option("Task", "P(an urn gives its own symbol): a number, or a column.")
-    ] = None
-    noise: Annotated[
-        str | None, option("Task", "The SD of an observation or outcome, or a column.")
-    ] = None
-    prior: Annotated[
-        float | None, option("Task", "The SD of an arm's mean, before any outcome.")
-    ] = None
+        str, option("Task", "P(an urn gives its own symbol): a number, or a column.")
+    ]
+    noise: Annotated[str, option("Task", "The SD of an observation or outcome, or a column.")]
+    prior: Annotated[float, option("Task", "The SD of an arm's mean, before any outcome.")]
     start: Annotated[
-        float | None, option("Task", "Each arm's first value. Default: the outcomes' middle.")
-    ] = None
-    min_rt: Annotated[float | None, option("Task", "Times up to this are missing responses.")] = (
-        None
-    )
-    rt_where: Annotated[
-        list[str] | None, option("Task", "So are times without COLUMN=VALUE: correct=1.")
-    ] = None
+        float, option("Task", "Each arm's first value. Default: the outcomes' middle.")
+    ]
+    min_rt: Annotated[float, option("Task", "Times up to this are missing responses.")]
+    rt_where: Annotated[list[str], option("Task", "So are times without COLUMN=VALUE: correct=1.")]
+    setting: Annotated[list[str], option("Task", "A setting of your own task: NAME=VALUE.")]
 
 
-@dataclass(frozen=True)
-class Variant:
+class Variant(TypedDict, total=False):
     """The form of the models."""
 
     temperature: Annotated[
-        float | None, option("Model", "The softness of a threshold. Default: 0.25; in run, 0.")
-    ] = None
-    order: Annotated[
-        int | None, option("Model", "The symbols of context in counts and bcpnn.", min=0)
-    ] = None
-    levels: Annotated[int | None, option("Model", "The levels of hgf.", min=2, max=3)] = None
+        float, option("Model", "The softness of a threshold. Default: 0.25; in run, 0.")
+    ]
+    order: Annotated[int, option("Model", "The symbols of context in counts and bcpnn.")]
+    levels: Annotated[int, option("Model", "The levels of hgf: 2 or 3.")]
     per_arm: Annotated[
-        bool, switch("Model", "An updater for each arm, not of which is better.", "per-arm")
-    ] = False
+        bool, option("Model", "An updater for each arm, not of which is better.", "--per-arm")
+    ]
     loss_rate: Annotated[
-        bool, switch("Model", "A second rate, for negative errors.", "loss-rate")
-    ] = False
+        bool, option("Model", "A second rate, for negative errors.", "--loss-rate")
+    ]
     pearce_hall: Annotated[
-        bool, switch("Model", "A rate that follows recent errors.", "pearce-hall")
-    ] = False
-    set: Annotated[
-        list[str] | None,
-        option("Model", "Any parameter's value or start: hazard=0.05."),
-    ] = None
+        bool, option("Model", "A rate that follows recent errors.", "--pearce-hall")
+    ]
+    set: Annotated[list[str], option("Model", "Any parameter's value or start: hazard=0.05.")]
 
 
-@dataclass(frozen=True)
-class Answer:
+class Answer(TypedDict, total=False):
     """The response, and its options."""
 
     response: Annotated[
-        list[str] | None,
-        listed("Response", RESPONSES, "Repeat to fit two. Default: the task's own.", own=True),
-    ] = None
+        list[str], listed("Response", "response", "Repeat to fit two. Default: the task's own.")
+    ]
     autocorrelated: Annotated[
-        bool | None,
-        option(
-            "Response",
-            "AR(1) errors, which reports have by default; or sticky choices.",
-            "--autocorrelated/--no-autocorrelated",
-        ),
-    ] = None
-    gain: Annotated[bool, switch("Response", "Reports have a gain and an offset.", "gain")] = False
-    log_odds: Annotated[
-        bool, switch("Response", "Errors are on the log-odds scale.", "log-odds")
-    ] = False
-    student: Annotated[bool, switch("Response", "Errors follow Student's t.", "student")] = False
-    stay: Annotated[bool, switch("Response", "The slider may be left where it was.", "stay")] = (
-        False
-    )
-    lapse: Annotated[bool, switch("Response", "Some choices are random.", "lapse")] = False
-    bias: Annotated[bool, switch("Response", "Some options are preferred.", "bias")] = False
-    bonus: Annotated[bool, switch("Response", "Uncertain arms get a bonus.", "bonus")] = False
-    read: Annotated[
-        str | None, option("Response", "The output that slows a time. Default: surprise.")
-    ] = None
+        bool, option("Response", "AR(1) errors, which reports have by default; or sticky choices.")
+    ]
+    gain: Annotated[bool, option("Response", "Reports have a gain and an offset.", "--gain")]
+    log_odds: Annotated[bool, option("Response", "Errors are on the log-odds scale.", "--log-odds")]
+    student: Annotated[bool, option("Response", "Errors follow Student's t.", "--student")]
+    stay: Annotated[bool, option("Response", "The slider may be left where it was.", "--stay")]
+    lapse: Annotated[bool, option("Response", "Some choices are random.", "--lapse")]
+    bias: Annotated[bool, option("Response", "Some options are preferred.", "--bias")]
+    bonus: Annotated[bool, option("Response", "Uncertain arms get a bonus.", "--bonus")]
+    read: Annotated[str, option("Response", "The output that slows a time. Default: surprise.")]
 
 
-@dataclass(frozen=True)
-class Fitting:
-    method: Annotated[str | None, listed("Fit", METHODS, "Default: auto.")] = None
+class Fitting(TypedDict, total=False):
+    method: Method
     pooling: Annotated[
-        Pooling | None,
+        Literal["complete", "none", "partial"],
         option(
             "Fit", "Default: partial for several subjects, but complete with mle, map or search."
         ),
-    ] = None
-    by: Annotated[list[str] | None, option("Fit", "A value for each level: gamma=condition.")] = (
-        None
-    )
-    formula: Annotated[list[str] | None, option("Fit", "Such as 'gamma ~ age + drug'.")] = None
-    free: Annotated[list[str] | None, option("Fit", "Fit this parameter too.")] = None
-    fix: Annotated[list[str] | None, option("Fit", "Hold this one: NAME, or NAME=VALUE.")] = None
-    starts: Annotated[int | None, option("Fit", "Starting points of the optimiser.", min=1)] = None
-    warmup: Annotated[int | None, option("Fit", "Warm-up steps per chain of NUTS.", min=1)] = None
-    draws: Annotated[int | None, option("Fit", "Draws per chain.", min=4)] = None
-    devices: Devices = None
-    seed: Seed = None
+    ]
+    by: Annotated[list[str], option("Fit", "A value for each level: gamma=condition.")]
+    formula: Annotated[list[str], option("Fit", "Such as 'gamma ~ age + drug'.")]
+    free: Annotated[list[str], option("Fit", "Fit this parameter too.")]
+    fix: Fix
+    starts: Annotated[int, option("Fit", "Starting points of the optimiser.")]
+    warmup: Annotated[int, option("Fit", "Warm-up steps per chain of NUTS.")]
+    draws: Annotated[int, option("Fit", "Draws per chain.")]
+    devices: Devices
 
 
-@dataclass(frozen=True)
-class Plan:
+class Scoring(TypedDict, total=False):
+    score: Annotated[
+        Literal["loo", "kfold"], typer.Option(help="Default: loo after sampling, else kfold.")
+    ]
+    folds: Annotated[int, typer.Option(help="The folds of kfold. Default: 5.")]
+    hold_out: Annotated[
+        Literal["block", "subject"], typer.Option(help="What is predicted. Default: block.")
+    ]
+
+
+class Plan(TypedDict, total=False):
     """A study that is yet to be run."""
 
-    subjects: Annotated[int, option("Design", "Simulated from each model.", min=2)] = 100
-    blocks: Annotated[int, option("Design", "For each subject.", min=1)] = 1
-    trials: Annotated[int, option("Design", "In each block.", min=1)] = 100
-    hazard: Annotated[
-        float | None, option("Design", "Chance per trial of a change. Default: 0.05.")
-    ] = None
-    size: Annotated[
-        int | None, option("Design", "The number of symbols or arms. Default: 2.", min=2)
-    ] = None
-    free: Annotated[list[str] | None, option("Fit", "Recover this parameter too.")] = None
-    fix: Annotated[list[str] | None, option("Fit", "Hold this one: NAME, or NAME=VALUE.")] = None
-    method: Annotated[str | None, listed("Fit", METHODS, "Default: auto.")] = None
+    subjects: Annotated[int, option("Design", "Simulated from each model. Default: 100.")]
+    blocks: Annotated[int, option("Design", "For each subject. Default: 1.")]
+    trials: Annotated[int, option("Design", "In each block. Default: 100.")]
+    hazard: Annotated[float, option("Design", "Chance per trial of a change. Default: 0.05.")]
+    free: Annotated[list[str], option("Fit", "Recover this parameter too.")]
+    fix: Fix
+    method: Method
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
-    """Show each argument that is a dataclass as the flags of its fields."""
+    """Show each argument that is a group as its flags. It gets those of them that were given."""
     own = inspect.signature(command).parameters
-    groups: Any = {
-        name: x.annotation for name, x in own.items() if dataclasses.is_dataclass(x.annotation)
-    }
-    flags = {name: inspect.signature(group).parameters for name, group in groups.items()}
+    groups = {x: y.annotation.__annotations__ for x, y in own.items() if is_typeddict(y.annotation)}
 
     @functools.wraps(command)
     def call(**given: Any) -> None:
-        made = {name: groups[name](*map(given.pop, names)) for name, names in flags.items()}
-        command(**given, **made)
+        for group, names in groups.items():
+            given[group] = {x: value for x in names if (value := given.pop(x)) not in (None, [])}
+        command(**given)
 
-    shown = [x for name in own for x in (flags[name].values() if name in flags else [own[name]])]
-    call.__signature__ = inspect.Signature([x.replace(kind=x.KEYWORD_ONLY) for x in shown])  # type: ignore[attr-defined]
-    FLAGS.update(flag_of(x.name) for x in shown)
+    shown, by_keyword = [], inspect.Parameter.KEYWORD_ONLY
+    for name, parameter in own.items():
+        if name not in groups:
+            shown.append(parameter.replace(kind=by_keyword))
+        for flag, kind in groups.get(name, {}).items():
+            shown.append(inspect.Parameter(flag, by_keyword, default=None, annotation=kind))
+    call.__signature__ = inspect.Signature(shown)  # type: ignore[attr-defined]
     call.__annotations__ = {x.name: x.annotation for x in shown}
+    FLAGS.update(flag_of(x.name) for x in shown)
     return call

@@ -1,46 +1,35 @@
-"""Users' own models and responses, named as MODULE:NAME or FILE.py:NAME."""
+"""Users' own tasks, models and responses, named as MODULE:NAME or FILE.py:NAME."""
 
+import dataclasses
 import importlib
 import importlib.util
 import inspect
 import sys
 from pathlib import Path
 from types import ModuleType
-from typing import TypeVar
+from typing import Any
 
 import bayes_cortex as bc
-from bayes_cortex.data._origin import short_name
-
-Kind = TypeVar("Kind")
+from bayes_cortex.cli._wording import SETTINGS
 
 
-def is_own(name: str | None) -> bool:
-    return ":" in (name or "")
+def own(flag: str, reference: str, kind: type) -> Any:
+    """The object that is named, or an instance of the class. Other names are the library's.
 
-
-def shown(name: str) -> str:
-    """A model's or a response's name as results show it, without the way to a distant file."""
-    place, colon, attribute = name.rpartition(":")
-    return short_name(place) + colon + attribute
-
-
-def labelled(names: list[str]) -> dict[str, str]:
-    """Each model by its name in results. Those from files of the same name are numbered."""
-    found: dict[str, str] = {}
-    for place, name in enumerate(dict.fromkeys(names), 1):
-        found[f"{shown(name)} ({place})" if shown(name) in found else shown(name)] = name
-    return found
-
-
-def own(flag: str, reference: str, kind: type[Kind]) -> Kind:
-    """The object, or an instance if it is a class that needs no argument."""
-    name, start = reference.rpartition(":")[2], f"{flag} {reference}"
-    module = module_of(flag, reference)
+    A task's class is returned as it is, since it is built with the trials.
+    """
+    if ":" not in reference:
+        return reference
+    name, start = reference.rpartition(":")[2], f"--{flag} {reference}"
+    module = _module_of(start, reference.rpartition(":")[0])
     if not hasattr(module, name):
         others = [x for x, value in vars(module).items() if isinstance(value, kind)]
         hint = f"; it has {', '.join(others)}" if others else ""
         raise bc.InputError(f"{start}: {module.__name__} has no {name!r}{hint}")
     found = getattr(module, name)
+    if kind is bc.Task and issubclass(found if isinstance(found, type) else type(found), kind):
+        SETTINGS.update(field.name for field in dataclasses.fields(found))
+        return found
     if isinstance(found, type) and issubclass(found, kind):
         if inspect.isabstract(found) or any(
             x.default is x.empty for x in inspect.signature(found).parameters.values()
@@ -56,10 +45,9 @@ def own(flag: str, reference: str, kind: type[Kind]) -> Kind:
     return found
 
 
-def module_of(flag: str, reference: str) -> ModuleType:
+def _module_of(start: str, place: str) -> ModuleType:
     """Import it once. Whatever its own code raises keeps its traceback."""
-    place = reference.rpartition(":")[0]
-    missing = bc.InputError(f"{flag} {reference}: {place!r} was not found, here or on the path")
+    missing = bc.InputError(f"{start}: {place!r} was not found, here or on the path")
     is_file = place.endswith(".py")
     if not (Path(place).is_file() if is_file else all(map(str.isidentifier, place.split(".")))):
         raise missing
@@ -76,7 +64,8 @@ def module_of(flag: str, reference: str) -> ModuleType:
     finally:
         # It stays on the path for the module's later imports, but behind the installed packages.
         sys.path.remove(folder)
-        sys.path += [folder] * (folder not in sys.path)
+        if folder not in sys.path:
+            sys.path.append(folder)
 
 
 def _from_file(path: Path) -> ModuleType:

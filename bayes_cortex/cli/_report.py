@@ -1,34 +1,27 @@
-"""Print results, and write the files of a comparison."""
+"""Print results, as text or as JSON."""
 
-import io
 import itertools
 import json
 import math
-import re
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import bayes_cortex as bc
-from bayes_cortex.analysis._verdict import Verdict
 from bayes_cortex.cli import _warned
 from bayes_cortex.cli._terminal import say
-from bayes_cortex.data._write import as_csv
-from bayes_cortex.fitting._words import prior_text
 
-REPORT = "report.html"
-_NO_FONT = (
-    "Matplotlib knows no font for some labels, so a PNG shows boxes; the report has them as text. "
-    "Install one for their script, such as Noto Sans CJK, and delete Matplotlib's cache folder"
-)
+_AUDITED = ["prior_weight", "evidence_weight", "implied_gamma"]
 
 
-def warn(texts: Iterable[str], prefix: str = "") -> None:
-    for text in texts:
-        _warned.warn(prefix + text)
+def show(result: Any) -> None:
+    """What a workflow has found so far. A task of 0s and 1s takes nothing from the data."""
+    if isinstance(result, bc.workflows.Comparison):
+        _print_comparison(result)
+    elif not isinstance(result, bc.Task) or not result.columns.may_be_binary:
+        say(result)
 
 
 def _table(frame: pd.DataFrame, number: str) -> str:
@@ -38,18 +31,12 @@ def _table(frame: pd.DataFrame, number: str) -> str:
     return str(text)
 
 
-def print_task(task: bc.Task) -> None:
-    """A binary task takes nothing from the data."""
-    if task.name not in (None, "coin", "urn"):
-        say(task)
-
-
-def _priors(fit: bc.Fit) -> dict[str, str]:
-    return {} if fit.method == "mle" else {name: prior_text(x) for name, x in fit.priors.items()}
-
-
-def print_fit(fit: bc.Fit, task: bc.Task) -> None:
-    print_task(task)
+def print_fit(task: bc.Task, as_json: bool, fit: bc.Fit) -> None:
+    found = fit.to_dict()
+    if as_json:
+        print_object(found | {"task": task.settings})
+        return
+    show(task)
     table = fit.summary().reset_index()
     if "subject" in table:
         table["subject"] = table["subject"].fillna("")
@@ -65,8 +52,40 @@ def print_fit(fit: bc.Fit, task: bc.Task) -> None:
             "\nContrasts, on the unconstrained scale\n"
             + _table(fit.contrasts().reset_index(), "{:.5g}")
         )
-    if (priors := _priors(fit)) and not fit._study.is_binary:
-        say("priors: " + "; ".join(f"{name} ~ {text}" for name, text in priors.items()))
+    seen = fit.trials.to_frame()[task.columns.seen].dropna()
+    if found["priors"] and not (task.columns.may_be_binary and seen.isin((0, 1)).all()):
+        say("priors: " + "; ".join(f"{name} ~ {text}" for name, text in found["priors"].items()))
+    for text in fit.warnings:
+        _warned.warn(text)
+
+
+def print_audit(found: bc.Audit, task: bc.Task, hazard: float | None, as_json: bool) -> None:
+    figures, subjects, origin = found.summary(), found.by_subject(), ""
+    if "hazard" in figures.index:
+        hazard, origin = figures.loc["hazard", "estimate"], ", from the observations"
+    elif hazard is None:
+        hazard = task.ideal_hazard()
+    if not as_json:
+        show(task)
+        say(f"Against exact Bayes with hazard {hazard:.3g}{origin}.\n{found}\n")
+        say(subjects.to_string(float_format="{:.3f}".format, na_rep=""))
+        return
+    figures = figures.reindex(list(dict.fromkeys([*_AUDITED, *figures.index])))
+    ends = {"estimate": "", "lower": "_lower", "upper": "_upper"}
+    report = {name + ends[x]: figures.loc[name, x] for name in _AUDITED for x in ends}
+    report |= {"level": found.level, "hazard": hazard, "task": task.settings}
+    report |= {"left_out": found.left_out, "treated": found.treated, "sentence": found.sentence}
+    summary = figures.reset_index().to_dict("records")
+    print_object(report | {"summary": summary, "subjects": subjects.to_dict("index")})
+
+
+def print_recovery(found: bc.Recovery, task: bc.Task, design: str, as_json: bool) -> None:
+    if as_json:
+        summary = found.summary().reset_index().to_dict("records")
+        confusion = found.confusion.to_dict("index")
+        print_object({"summary": summary, "confusion": confusion, "level": found.level})
+    else:
+        say(f"{task}\n{design}; {100 * found.level:g} % intervals\n\n{found}")
 
 
 def _plain(value: Any) -> Any:
@@ -84,36 +103,14 @@ def _plain(value: Any) -> Any:
 
 def print_object(report: Mapping[str, Any]) -> None:
     """Its `warnings` are its own, and all others that the command has raised."""
-    warn(report.get("warnings", ()))
+    for text in report.get("warnings", ()):
+        _warned.warn(text)
     whole = {**report, "warnings": _warned.so_far()}
     say(json.dumps(_plain(whole), allow_nan=False, default=str))
 
 
-def print_json(fit: bc.Fit, task: bc.Task) -> None:
-    report = {
-        "parameters": {
-            name: fit._labels.nested(name, value) for name, value in fit.parameters.items()
-        },
-        "log_likelihood": fit.log_likelihood,
-        "trials": int(np.sum(fit._study.answered)),
-        "summary": fit.summary().reset_index().to_dict("records"),
-        "contrasts": fit.contrasts().reset_index().to_dict("records"),
-        "task": task.settings,
-        "priors": _priors(fit),
-        "method": fit.method,
-        "warnings": fit.warnings,
-    }
-    evidence = fit.log_evidence if fit.has_evidence else None
-    report["log_evidence"] = None if evidence is None else float(evidence)
-    if evidence is not None:
-        report["log_evidence_error"] = evidence.error
-        report["log_evidence_subjects"] = evidence.subjects.to_dict("index")
-    print_object(report)
-
-
-def print_comparison(
-    table: pd.DataFrame, fits: Mapping[str, bc.Fit], selection: bc.Selection | None
-) -> None:
+def _print_comparison(comparison: bc.workflows.Comparison) -> None:
+    fits, table, selection = comparison
     shown = (
         table.drop(columns=["method", "warning", "log_evidence_error"], errors="ignore")
         .dropna(axis=1)
@@ -132,77 +129,8 @@ def print_comparison(
             interval = f"95 % interval {row['lower']:.3g} to {row['upper']:.3g}"
             say(f"{name}: {row.name} = {row['estimate']:.3g} ({interval})")
     if len(table) > 1:
-        found = Verdict.of(table)
+        found = comparison.verdict
         lead = f"by {found.gap:.1f}, with a standard error of {found.error:.1f}"
         say(f"\n{found.best} leads {found.second} {lead}. {found.sentence}")
     if selection is not None:
         say(f"\nIf people differ in the model that they follow\n\n{selection}")
-    for name, fit in fits.items():
-        warn(filter(None, [*fit.warnings, table.loc[name, "warning"]]), f"{name}: ")
-
-
-def _posterior_files(names: Iterable[str]) -> dict[str, str]:
-    """A file for each model, though two names may differ only in case or punctuation."""
-    files: dict[str, str] = {}
-    for name in dict.fromkeys(names):
-        stem = re.sub(r"[^\w-]+", "-", name).strip("-")
-        while f"{stem}.nc".casefold() in map(str.casefold, files.values()):
-            stem += "_"
-        files[name] = f"{stem}.nc"
-    return files
-
-
-def files_of(names: Iterable[str], selection: bool = False) -> list[str]:
-    files = [REPORT, "comparison.csv", "estimates.csv", *_posterior_files(names).values()]
-    files += ["beliefs.png", "parameters.png", "comparison.png"]
-    return [*files, "selection.csv", "subjects.csv", "selection.png"] if selection else files
-
-
-def _netcdf(fit: bc.Fit) -> bytes:
-    data, buffer = fit.to_arviz(), io.BytesIO()
-    tree = data.to_datatree() if hasattr(data, "to_datatree") else data
-    packed = {
-        node.path: {name: {"zlib": True} for name, x in node.data_vars.items() if x.ndim}
-        for node in tree.subtree
-    }
-    tree.to_netcdf(buffer, engine="h5netcdf", encoding=packed)
-    return buffer.getvalue()
-
-
-def png(figure: Any) -> bytes:
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        figure.savefig(buffer := io.BytesIO(), format="png", dpi=130)
-    texts = (_NO_FONT if "Glyph" in str(x.message) else str(x.message) for x in caught)
-    for text in dict.fromkeys(texts):
-        warnings.warn(text, stacklevel=1)
-    return buffer.getvalue()
-
-
-def comparison_files(
-    table: pd.DataFrame, fits: Mapping[str, bc.Fit], selection: bc.Selection | None
-) -> dict[str, bytes]:
-    """Each file's name and bytes. They are made in memory, as HDF5 can crash on a full disk."""
-    from matplotlib.figure import Figure
-
-    estimates = pd.concat({name: fit.summary() for name, fit in fits.items()}, names=["model"])
-    files = {file: _netcdf(fits[name]) for name, file in _posterior_files(fits).items()}
-    files["comparison.csv"] = as_csv(table.reset_index())
-    files["estimates.csv"] = as_csv(estimates.reset_index())
-
-    figure = Figure((9, 3.8), layout="constrained")
-    bc.plot.responses(fits, ax=figure.add_subplot())
-    files["beliefs.png"] = png(figure)
-    figure = Figure((3.4 * len(fits), 3.6), layout="constrained")
-    for index, (name, fit) in enumerate(fits.items(), 1):
-        bc.plot.parameter(fit, ax=figure.add_subplot(1, len(fits), index)).set_title(name)
-    files["parameters.png"] = png(figure)
-    figure = Figure((6.4, 3.4), layout="constrained")
-    bc.plot.comparison(table, ax=figure.add_subplot())
-    files["comparison.png"] = png(figure)
-    if selection is not None:
-        files["selection.csv"] = as_csv(selection.models.reset_index())
-        files["subjects.csv"] = as_csv(selection.subjects.assign(best=selection.best).reset_index())
-        figure = Figure((8.5, 3.6), layout="constrained")
-        bc.plot.selection(selection, ax=figure.add_subplot())
-        files["selection.png"] = png(figure)
-    return files

@@ -4,6 +4,8 @@ import os
 import re
 import sys
 
+import bayes_cortex as bc
+
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
@@ -17,8 +19,6 @@ def say(text: object, error: bool = False) -> None:
     except BrokenPipeError:
         raise
     except OSError as failure:
-        from bayes_cortex.core._checks import InputError
-
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())  # Else it fails again at exit.
         if not error:
-            raise InputError(f"standard output cannot be written: {failure.strerror}") from None
+            raise bc.InputError(f"standard output cannot be written: {failure.strerror}") from None

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import bayes_cortex as bc
-from bayes_cortex.cli._machine import forget_compilations
+from bayes_cortex.cli._machine import CACHE_FAULT, forget_compilations
 from bayes_cortex.cli._terminal import say
 from bayes_cortex.cli._wording import in_flags
-from bayes_cortex.data._warnings import CACHE_FAULT, public_text
 
-_SHOWN: dict[str, str | None] = {}
+_SHOWN: dict[str, str] = {}
 
 
 @contextmanager
@@ -31,7 +30,7 @@ def warn(warning: Warning | str) -> None:
     if CACHE_FAULT in text:
         forget_compilations()
     elif text not in _SHOWN:
-        _SHOWN[text] = public_text(warning)
+        _SHOWN[text] = text if isinstance(warning, str) else bc.workflows.shareable(warning)
         say(f"warning: {in_flags(text)}", error=True)
 
 

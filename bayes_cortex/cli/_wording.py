@@ -6,12 +6,22 @@ import shlex
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-_RENAMED = {"columns": "column", "fixed": "fix", "studies": "subjects", "models": "model"}
+# The flags whose arguments have other names.
+ARGUMENTS = {
+    "column": "columns",
+    "fix": "fixed",
+    "set": "values",
+    "setting": "settings",
+    "subjects": "studies",
+}
+_RENAMED = {"models": "model"} | {argument: flag for flag, argument in ARGUMENTS.items()}
 _STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 # It stands among words. What touches a quotation mark or a letter is a user's own label.
 _ARGUMENT = re.compile(rf"""(?<![^\s(])`(\w+)=((?:{_STRING}|[^`'"])*)`(?![^\s.,;:)])""")
 # The commands add theirs.
 FLAGS: set[str] = set()
+# Those of a user's own task.
+SETTINGS: set[str] = set()
 
 
 def flag_of(name: str) -> str:
@@ -49,7 +59,7 @@ def _quoted(text: str) -> str:
 def _rewritten(found: re.Match[str]) -> str:
     name, text = found.groups()
     if flag_of(name) not in FLAGS:
-        return found[0]
+        return f"--setting {name}={text or 'VALUE'}" if name in SETTINGS else found[0]
     if re.fullmatch("[A-Z_]*", text):
         return f"{flag_of(name)} {text}".strip()
     try:

@@ -31,9 +31,9 @@ def limits(**values: float) -> Iterator[None]:
     Args:
         **values: `file_mb`, of a table that is read whole (500); `states`, of a world (10 million);
             `depth`, of a tree (100); `memory_gb`, of a model, a run's results or a saved file (16);
-            and on the command line `count`, of grid points, warm-up steps or draws (100,000);
-            `points`, of a grid that is fitted and is finer than the noise needs (2,000); and
-            `starts`, of the optimiser (1,000).
+            and in `bc.workflows` and on the command line `count`, of grid points, warm-up steps or
+            draws (100,000); `points`, of a grid that is fitted and is finer than the noise needs
+            (2,000); and `starts`, of the optimiser (1,000).
     """
     for name, value in values.items():
         checks.one_of("a limit's name", name, *_DEFAULTS)

@@ -40,6 +40,6 @@ def inference_data(
     }
     own["observed_data"] = {
         "response": ["trial", *both],
-        "responses": [unit, "step"][: 1 + (unit == "block")] + both,
+        "responses": [unit, "step", *both] if unit == "block" else [unit, *both],
     }
     return _arviz.from_groups(groups, own, coords)

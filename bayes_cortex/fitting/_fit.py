@@ -34,6 +34,8 @@ from bayes_cortex.study._lay_out import study_of, trials_and_response
 from bayes_cortex.study._study import Study
 from bayes_cortex.tasks._distributed import joined_parts
 
+USUAL_METHOD = "auto"
+
 
 @in_precision
 def fit(
@@ -45,7 +47,7 @@ def fit(
     fixed: Iterable[str] = (),
     by: By = None,
     formula: Formulas = None,
-    method: Method | str = "auto",
+    method: Method | str = USUAL_METHOD,
     pooling: Pooling | None = None,
     spread: Any = None,
     starts: int | None = None,

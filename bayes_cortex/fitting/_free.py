@@ -32,7 +32,7 @@ def space_of(
         _parameters.look_up(leaves, name)
         chosen.pop(name, None)
     if not chosen:
-        raise InputError(f"nothing is free; name some of {', '.join(leaves)} in free=")
+        raise InputError(f"nothing is free; name some of {', '.join(leaves)} in `free=`")
     entries, starts = {}, []
     for name, given in chosen.items():
         leaf = _parameters.look_up(leaves, name)

@@ -32,7 +32,7 @@ class Labels(NamedTuple):
 
     def axes(self, name: str) -> list[Axis]:
         """The leading axes of a quantity that have labels: subjects, then a condition's levels."""
-        axes = [Axis("subject", tuple(self.trials.subjects))] * self.is_own(name)
+        axes = [Axis("subject", tuple(self.trials.subjects))] if self.is_own(name) else []
         if condition := self.study.condition(name):
             axes.append(Axis(str(condition.column), condition.levels))
         return axes

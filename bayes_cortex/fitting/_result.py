@@ -23,6 +23,7 @@ from bayes_cortex.fitting import _export, _record
 from bayes_cortex.fitting._contrasts import doubt_pooling
 from bayes_cortex.fitting._evidence import LogEvidence
 from bayes_cortex.fitting._labels import Labels
+from bayes_cortex.fitting._words import priors_in_words
 from bayes_cortex.inference import _summary
 from bayes_cortex.inference._density import LogDensity
 from bayes_cortex.inference._diagnostics import Wording, of_sandwich
@@ -197,6 +198,32 @@ class Fit:
         table = self._predictions()
         columns = regressors.of_study(self._study, self.trials, self._estimate())
         return table.assign(**{f"{x}_model" if x in table else x: y for x, y in columns.items()})
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result in plain numbers, text, lists and dicts, as for JSON.
+
+        It has `parameters`, by subject and level; `log_likelihood`; the number of `trials` with a
+        response; the rows of `summary` and `contrasts`; `priors`, `method`, `warnings`; and
+        `log_evidence`, which is None or comes with its `_error` and `_subjects`.
+        """
+        found = {
+            "parameters": {x: self._labels.nested(x, y) for x, y in self.parameters.items()},
+            "log_likelihood": self.log_likelihood,
+            "trials": int(np.sum(self._study.answered)),
+            "summary": self.summary().reset_index().to_dict("records"),
+            "contrasts": self.contrasts().reset_index().to_dict("records"),
+            "priors": priors_in_words(self.priors, self._method),
+            "method": self.method,
+            "warnings": list(self.warnings),
+        }
+        if not self.has_evidence:
+            return found | {"log_evidence": None}
+        evidence = self.log_evidence
+        return found | {
+            "log_evidence": float(evidence),
+            "log_evidence_error": evidence.error,
+            "log_evidence_subjects": evidence.subjects.to_dict("index"),
+        }
 
     def _predictions(self) -> pd.DataFrame:
         columns = regressors.predictions(self._study, self.trials, *self._at_estimate)

@@ -1,10 +1,18 @@
 """A fit's priors as text."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from bayes_cortex.inference._method import Method
+
 _MOST_SHOWN = 6
+
+
+def priors_in_words(priors: Mapping[str, Any], method: Method) -> dict[str, str]:
+    """There are none if the method maximises the likelihood alone."""
+    return {} if method.maximises == "mle" else {x: prior_text(priors[x]) for x in priors}
 
 
 def prior_text(prior: Any) -> str:

@@ -52,12 +52,20 @@ def _first_block(check: Predictive, ax: Axes) -> Axes:
         ax.figure.colorbar(mesh, ax=ax, label="share of replicates")
         ax.set_yticks(codes, list(map(literal, labels)))
     if check.column in rows:
-        said = check.trials._table.values(check.column)[places]
+        responses = check.trials._table.values(check.column)[places]
         edge = "white" if labels else "black"
         ax.plot(
-            rows["trial"], said, "ko", markersize=5 if labels else 3, mec=edge, label="observed"
+            rows["trial"],
+            responses,
+            "ko",
+            markersize=5 if labels else 3,
+            mec=edge,
+            label="observed",
         )
-    ax.set(xlabel="trial", ylabel=literal(check.column + " (dots: observed)" * bool(labels)))
+    ax.set(
+        xlabel="trial",
+        ylabel=literal(f"{check.column} (dots: observed)" if labels else check.column),
+    )
     return ax if labels else legend(ax)
 
 

@@ -52,7 +52,9 @@ def clones(
     ax.scatter(xs, ys, size, list(map(colour, symbols)), edgecolors=rims, linewidths=1.5)
     for x, y, symbol in zip(xs, ys, symbols, strict=True):
         ax.text(x, y, names[symbol], color="white", ha="center", va="center", size=size**0.5 / 1.7)
-    ax.set_title("A ringed clone can follow itself" * bool(loops.any()), size="small", color=GREY)
+    ax.set_title(
+        "A ringed clone can follow itself" if loops.any() else "", size="small", color=GREY
+    )
     ax.set_aspect("equal")
     ax.margins(0.08)
     ax.set_axis_off()

@@ -29,8 +29,9 @@ def responses(
     fit = next(iter(fits.values()))
     column, ylabel = fit._study.columns[0], "response and model's prediction"
     if (labels := fit.trials._table.labels(column)) is None:
-        if column == "response":
-            ax.plot(rows["trial"], rows["observation"], "|", color="0.65", label="observation")
+        schema = fit.trials._task.columns
+        if column == schema.done and schema.seen not in schema.labels:
+            ax.plot(rows["trial"], rows[schema.seen], "|", color="0.65", label=literal(schema.seen))
         ax.plot(
             rows["trial"], rows[column], "o", color="black", markersize=3, label=literal(column)
         )

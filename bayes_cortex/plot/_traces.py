@@ -98,7 +98,7 @@ def states(
             "give one sequence's Gaussian belief, or a categorical one and values="
         )
     labels = (
-        [f"state {i}" * (mean.shape[1] > 1) for i in range(mean.shape[1])]
+        [f"state {i}" if mean.shape[1] > 1 else "" for i in range(mean.shape[1])]
         if labels is None
         else labels
     )

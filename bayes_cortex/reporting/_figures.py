@@ -74,9 +74,12 @@ class Strips:
     def __init__(self, fits: Mapping[str, Fit]) -> None:
         first = next(iter(fits.values()))
         self._trials, column = first.trials, first._study.columns[0]
-        labels, self._said = self._trials._table.labels(column), self._trials._table.values(column)
+        labels, self._responses = (
+            self._trials._table.labels(column),
+            self._trials._table.values(column),
+        )
         if labels is not None and len(labels) > 2:
-            self._said = np.full_like(self._said, np.nan)
+            self._responses = np.full_like(self._responses, np.nan)
             self._lines = [chances(fit) for fit in fits.values()]
             self.meaning = f"Lines are the chance that each model gave to the real {column}"
         else:
@@ -85,9 +88,9 @@ class Strips:
             self.meaning += f", as the chance of {labels[-1]}" if labels else ""
         self.low, self.high = 0.0, 1.0
         if labels is None:
-            self.low, self.high = np.nanmin(self._said), np.nanmax(self._said)
+            self.low, self.high = np.nanmin(self._responses), np.nanmax(self._responses)
             if not 0 <= self.low <= self.high <= 1:  # A few long times would flatten the rest.
-                self.low, self.high = np.nanquantile(self._said, [0.002, 0.998])
+                self.low, self.high = np.nanquantile(self._responses, [0.002, 0.998])
 
     def __iter__(self) -> Iterator[Strip]:
         trials, count = self._trials, len(self._trials.subjects)
@@ -99,7 +102,9 @@ class Strips:
                 (np.arange(len(rows)) + 0.5) * WIDTH / len(rows),
                 trials._table.places[1][rows] == 0,
             )
-            dots = "".join(f"M{x} {y}h0" for x, y, _ in self._points(xs, self._said[rows], starts))
+            dots = "".join(
+                f"M{x} {y}h0" for x, y, _ in self._points(xs, self._responses[rows], starts)
+            )
             lines = [
                 "".join(f"{'LM'[new]}{x} {y}" for x, y, new in self._points(xs, line[rows], starts))
                 for line in self._lines

@@ -23,7 +23,7 @@ from bayes_cortex.data._overview import counts, roles
 from bayes_cortex.data._warnings import noted, warnings_of
 from bayes_cortex.data.rules._options import ReadWarning
 from bayes_cortex.fitting._result import Fit
-from bayes_cortex.fitting._words import prior_text
+from bayes_cortex.fitting._words import priors_in_words
 from bayes_cortex.inference._diagnostics import FitWarning
 from bayes_cortex.models.adapters._adapter import name_of
 from bayes_cortex.plot._style import colour
@@ -63,8 +63,8 @@ class Work(NamedTuple):
     ranking: pd.DataFrame | None
     selection: Selection | None
     origin: Origin
-    seed: int
     warnings: list[str]
+    seed: int = 0
     hold_out: str = "block"
     command: str = ""
     task: str = ""
@@ -113,7 +113,7 @@ def report(
         for x in warnings_of(fit.trials._table.frame, fit.trials._table.source)
     ]
     work = Work(
-        fits, ranking, selection, Origin.of(first.trials._table), seed, read + raised, hold_out
+        fits, ranking, selection, Origin.of(first.trials._table), read + raised, seed, hold_out
     )
     text = page(work, title)
     with replacing(target) as scratch:
@@ -144,9 +144,9 @@ def page(work: Work, title: str | None = None, wording: Callable[[str], str] = s
     for model in values["models"]:
         model["warnings"] = list(map(wording, model["warnings"]))
     values["origin"] = work.origin._replace(notes=list(map(wording, work.origin.notes)))
-    raised = list(map(wording, raised))
+    raised = list(map(wording, work.warnings + raised))
     of_models = {f"{x['name']}: {text}" for x in values["models"] for text in x["warnings"]}
-    values["warnings"] = [x for x in dict.fromkeys(work.warnings + raised) if x not in of_models]
+    values["warnings"] = [x for x in dict.fromkeys(raised) if x not in of_models]
     values["title"] = title or (work.origin.files and Path(work.origin.source).name) or "Study"
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
@@ -187,8 +187,9 @@ def _contents(work: Work) -> dict[str, Any]:
 
 def _priors(fit: Fit) -> dict[str, str]:
     """Under partial pooling, a parameter's prior is that of the group's value."""
-    pooled = {x for x in fit.priors if f"{x}_spread" in fit.priors}
-    return {x + "_group" * (x in pooled): prior_text(prior) for x, prior in fit.priors.items()}
+    priors = priors_in_words(fit.priors, fit._method)
+    pooled = {x for x in priors if f"{x}_spread" in priors}
+    return {f"{x}_group" if x in pooled else x: text for x, text in priors.items()}
 
 
 def _number(value: Any, decimals: int | None = None) -> str:
@@ -218,7 +219,7 @@ def _model(work: Work, name: str, rank: int, pictures: Pictures) -> dict[str, An
         "estimates": table.drop(index=fit.contrasts().index, errors="ignore"),
         "contrasts": fit.contrasts(),
         "figure": figure,
-        "priors": {} if fit._method.maximises == "mle" else _priors(fit),
+        "priors": _priors(fit),
         "warnings": [*fit.warnings, *filter(None, [doubt])],
     }
 

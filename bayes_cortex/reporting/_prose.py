@@ -87,7 +87,9 @@ def _estimate(name: str, fit: Fit) -> list[str]:
     if fit.pooling == "none":
         return []
     row = fit.summary().iloc[0]
-    whose = "the group's " * (fit.pooling == "partial") + str(row.name).replace("_group", "")
+    whose = str(row.name).replace("_group", "")
+    if fit.pooling == "partial":
+        whose = f"the group's {whose}"
     interval = f"95% interval {row['lower']:.3g} to {row['upper']:.3g}"
     return [f"Under {name}, {whose} is {row['estimate']:.3g} ({interval})."]
 
@@ -101,10 +103,10 @@ def methods(
     ways: dict[str, list[str]] = {}
     for name, fit in fits.items():
         response = fit.response.description
-        how = (
+        method = (
             f"{METHODS.get(fit.method, fit.method).partition(':')[0]}, with {_POOLING[fit.pooling]}"
         )
-        ways.setdefault(f"by {how}, and the response model {response}", []).append(name)
+        ways.setdefault(f"by {method}, and the response model {response}", []).append(name)
     for way, names in ways.items():
         who = (
             "All were"

@@ -141,7 +141,7 @@ def design_of(
             f"{type(model).__name__} has no world; pass one, or trials, as the second argument"
         )
     task = design if isinstance(design, Task) else _task_around(design, model)
-    if task is None or (task.world is None and type(task).draw is Task.draw):
+    if task is None or not task.can_draw:
         return Shown(as_trials(design, judge_responses=False), False, {})
     sizes = tuple(map(checks.count, ("subjects", "blocks", "trials"), shape))
     limits.fits(100 * math.prod(sizes), "this study")

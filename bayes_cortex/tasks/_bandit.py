@@ -33,6 +33,7 @@ class BanditTask(Task):
     """
 
     columns: ClassVar[Columns] = Columns(("outcome",), ("choice",), {"choice": None}, chooses=True)
+    first_models: ClassVar[tuple[str, ...]] = ("rescorla-wagner", "kalman", "bayes")
     noise: float | None = None
     prior: float | None = None
     size: int | None = None

@@ -23,6 +23,7 @@ class SymbolsTask(Task):
     columns: ClassVar[Columns] = Columns(
         labels={"observation": None, "response": None}, holds="symbols"
     )
+    first_models: ClassVar[tuple[str, ...]] = ("counts", "cloned", "bcpnn", "delta")
     size: int | None = None
 
     def settle(self, table: Table | None) -> TaskSpec:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
@@ -25,9 +26,10 @@ from bayes_cortex.models.updating._evidence import Evidence
 from bayes_cortex.responses._named import named
 from bayes_cortex.tasks._distributed import is_distributed, joined_parts
 from bayes_cortex.tasks._list import TASKS, class_of
+from bayes_cortex.tasks._times import without_times
 from bayes_cortex.tasks._trials import Trials, trials_for
 
-_MODEL_OPTIONS = TaskSpec._fields[TaskSpec._fields.index("model") + 1 :]
+MODEL_OPTIONS = TaskSpec._fields[TaskSpec._fields.index("model") + 1 :]
 
 
 def _register(kind: Any) -> Any:
@@ -53,10 +55,15 @@ class Task:
         name: "coin", "urn", "gaussian", "symbols" or "bandit", or a subclass. None is for 0s and
             1s, and serves the models that need no world.
         trials: `Trials` or a DataFrame. Without them the task serves `bc.simulate`.
+        min_rt: Times up to this count as missing.
+        rt_where: So do those of rows that lack these values, such as `{"correct": 1}`.
         **settings: Such as `noise`, `low` and `high`. Those that are left out are taken from the
             trials. Without trials, `size` is the number of symbols or arms. Under
             `jax.distributed` they are taken from the parts of all processes, which must build the
             task together.
+
+    Attributes:
+        first_models: The names of the models to try first, if not the usual ones.
 
     Examples:
         >>> import bayes_cortex as bc
@@ -66,6 +73,7 @@ class Task:
     """
 
     columns: ClassVar[Columns] = Columns(holds=None)
+    first_models: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         _register(cls)
@@ -73,7 +81,15 @@ class Task:
     def __new__(cls, name: Any = None, trials: Any = None, **settings: Any) -> Self:
         return super().__new__(class_of(name) if cls is Task else cls)
 
-    def __init__(self, name: Any = None, trials: Any = None, **settings: Any) -> None:
+    def __init__(
+        self,
+        name: Any = None,
+        trials: Any = None,
+        *,
+        min_rt: float | None = None,
+        rt_where: Mapping[str, Any] | None = None,
+        **settings: Any,
+    ) -> None:
         if not isinstance(name, str | type | Task | None):  # As in `MyTask(table)`.
             trials = name
         given = {x: value for x, value in settings.items() if value is not None}
@@ -84,12 +100,16 @@ class Task:
         vars(self).update(given)
         if missing := [x for x in fields if not hasattr(self, x)]:
             raise InputError(f"the task {self.name} needs `{missing[0]}=`")
-        own = whole = None if trials is None else trials_for(self, trials)
+        own = None if trials is None else trials_for(self, trials)
+        if min_rt is not None or rt_where:
+            own = without_times(own, min_rt, rt_where or {})
+        whole = own
         if own is not None and not self.columns.may_be_binary and is_distributed():
             whole = joined_parts(own)
         with noted(ReadWarning) as raised:
             self.spec = self.settle(None if whole is None else whole._table)
         self._given: frozenset[str] = frozenset(given)
+        self._path: Path | None = None  # That of its trials, which no workflow may write over.
         self._trials = None if own is None else self.adopt(own)._warned(raised)
 
     @classmethod
@@ -166,6 +186,11 @@ class Task:
         columns = {self.columns.seen: seen.symbol, "state": states, "action": seen.action}
         return columns | {"evidence": seen}
 
+    @property
+    def can_draw(self) -> bool:
+        """Whether it can be simulated without a table: it has a world, or its own `draw`."""
+        return self.world is not None or type(self).draw is not Task.draw
+
     def check_drawn(self, table: Table) -> None:
         """Refuse a drawn table that would not be read as it was meant."""
 
@@ -182,8 +207,8 @@ class Task:
     def ideal_hazard(self) -> float | None:
         """The hazard of the exact observer, for `bc.audit`. None if the observations must tell."""
         raise InputError(
-            "an audit sets reports beside exact Bayes, so it needs the task coin, urn or gaussian, "
-            "or a reference; for choices, fit the model grether"
+            "an audit sets reports beside exact Bayes, so it needs `task='coin'`, urn or gaussian, "
+            "or a task that defines ideal_hazard; for choices, fit `model='grether'`"
         )
 
     @property
@@ -191,6 +216,10 @@ class Task:
         """As `bc.Task` takes it, or the name of your own class."""
         listed = TASKS.name_of(type(self))
         return listed or (None if type(self) is Task else type(self).__name__)
+
+    @property
+    def has_trials(self) -> bool:
+        return self._trials is not None
 
     @property
     def trials(self) -> Trials:
@@ -223,7 +252,7 @@ class Task:
                 `levels`, `per_arm`, `loss_rate` and `pearce_hall`, which other models ignore.
                 The temperature is 0.25, which gives thresholds a gradient; 0 is the hard machine.
         """
-        options = {x: values.pop(x) for x in _MODEL_OPTIONS if x in values}
+        options = {x: values.pop(x) for x in MODEL_OPTIONS if x in values}
         if not isinstance(options.get("loss_rate"), bool | np.bool_ | None):
             values["loss_rate"], options["loss_rate"] = options["loss_rate"], True
         model: Updater = MODELS.load(name)(self.spec._replace(model=name, **options))
@@ -258,7 +287,8 @@ class Task:
             is_default = name not in vars(self).get("_given", [name])
             return f"{text} (default)" if is_default and not isinstance(value, list) else text
 
-        return f"Task {self.name}: " + ", ".join(shown(*x) for x in self.settings.items())
+        settings = ", ".join(shown(*x) for x in self.settings.items())
+        return f"Task {self.name}: {settings}" if settings else f"Task {self.name}"
 
 
 _register(Task)

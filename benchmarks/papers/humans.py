@@ -9,11 +9,9 @@ builds it, and all share one response. Posteriors are partially pooled, by impor
 import time
 import warnings
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import bayes_cortex as bc
-from bayes_cortex.cli import _build
-from bayes_cortex.cli._options import Answer, Fitting, Pooling, Setup, Source, Variant
 from benchmarks.measure import Figures, data_file, workers
 
 PAPERS = ("overreaction", "bayes", "surprise-reset", "delta", "bcpnn", "node")
@@ -23,30 +21,34 @@ class Study(NamedTuple):
     """`rivals` join the papers' models. Errors are AR(1) in reports, and choices are sticky."""
 
     file: str
-    setup: Setup
+    setup: dict[str, Any]
     rivals: tuple[str, ...]
-    answer: Answer = Answer(autocorrelated=True)
-    variant: Variant = Variant()
-    formula: list[str] | None = None
+    autocorrelated: bool = True
+    order: int | None = None
+    formula: str | None = None
 
 
 STUDIES = {
     "reversal": Study(
-        "hbayesdm-reversal.csv", Setup("bandit"), ("rescorla-wagner", "kalman", "hgf")
+        "hbayesdm-reversal.csv", {"task": "bandit"}, ("rescorla-wagner", "kalman", "hgf")
     ),
     "asrt": Study(
         "chang-asrt.csv",
-        Setup("symbols", min_rt=0.1, rt_where=["correct=1"]),
+        {"task": "symbols", "min_rt": 0.1, "rt_where": {"correct": 1}},
         ("counts",),
-        Answer(),
-        Variant(order=2),
-        ["rt ~ trial"],
+        autocorrelated=False,
+        order=2,
+        formula="rt ~ trial",
     ),
-    "foucault": Study("foucault-2024.csv", Setup("coin", 0.1, 0.9), ("filter", "hgf")),
-    "tavoni": Study("tavoni-2022.csv", Setup("urn", validity="p_match"), ("filter", "grether")),
+    "foucault": Study(
+        "foucault-2024.csv", {"task": "coin", "low": 0.1, "high": 0.9}, ("filter", "hgf")
+    ),
+    "tavoni": Study(
+        "tavoni-2022.csv", {"task": "urn", "validity": "p_match"}, ("filter", "grether")
+    ),
     "magnitude": Study(
         "foucault-2024-magnitude.csv",
-        Setup("gaussian", 0, 1, 40, noise=str(1 / 30)),
+        {"task": "gaussian", "low": 0.0, "high": 1.0, "points": 40, "noise": 1 / 30},
         ("kalman", "reduced-bayes"),
     ),
 }
@@ -55,10 +57,13 @@ STUDIES = {
 def rank(seed: int, label: str) -> Figures:
     warnings.simplefilter("ignore", bc.FitWarning)
     study, start = STUDIES[label], time.process_time()
-    task = _build.load(Source(data_file(study.file)), study.setup, study.answer)
-    how = Fitting("importance", Pooling.PARTIAL, formula=study.formula, seed=seed)
-    entrants = _build.entrants(task, [*PAPERS, *study.rivals], study.variant, study.answer, how)
-    fits = {name: _build.fit(x, task.trials, how) for name, x in entrants.items()}
+    task = bc.workflows.read_task(data_file(study.file), **study.setup)
+    response = task.response(autocorrelated=True) if study.autocorrelated else task.response()
+    options = {"method": "importance", "pooling": "partial", "formula": study.formula, "seed": seed}
+    fits = {
+        name: bc.fit(task.model(name, order=study.order), task, response=response, **options)
+        for name in (*PAPERS, *study.rivals)
+    }
     figures = {f"{label}_seconds": time.process_time() - start}
     for name, row in bc.compare(fits, seed=seed).drop(columns=["method", "se"]).iterrows():
         summary = fits[name].summary()

@@ -9,8 +9,7 @@ from scipy import special
 
 import bayes_cortex as bc
 from bayes_cortex.analysis._audit_hazard import hazard_of
-from bayes_cortex.cli._auditing import audit
-from bayes_cortex.cli._options import Setup, Source
+from tests.cli.test_commands import command as command
 
 PEOPLE, BLOCKS, STEPS, POINTS = 20, 4, 30, 6
 BIASES = np.asarray(bc.tasks.coin(points=POINTS).values, float)
@@ -65,10 +64,9 @@ def test_exact_bayesians_who_saw_the_same_sequences_are_not_said_to_misweigh(see
     assert ((own.prior_weight_lower < 1) & (own.prior_weight_upper > 1)).sum() >= PEOPLE - 2
 
 
-def test_the_command_finds_forgetting_and_reports_the_hazard(tmp_path, capsys):
-    study(4, weight=0.7).to_csv(path := tmp_path / "in.csv", index=False)
-    audit(Source(path), Setup("coin", points=POINTS), None, True, 0)
-    report = json.loads(capsys.readouterr().out)
+def test_the_command_finds_forgetting_and_reports_the_hazard(command):
+    study(4, weight=0.7).to_csv("in.csv", index=False)
+    report = json.loads(command(f"audit in.csv --task coin --points {POINTS} --json")[1])
     assert report["prior_weight_lower"] < 0.7 < report["prior_weight_upper"] < 0.9
     assert report["hazard"] == pytest.approx(0.05, abs=0.03)
     assert "underweight the prior" in report["sentence"]

@@ -11,15 +11,15 @@ import pandas as pd
 import pytest
 
 import bayes_cortex as bc
-from bayes_cortex.cli import _jobs
 from bayes_cortex.data import _parts
+from bayes_cortex.workflows import _jobs
 from tests.cli.test_commands import command as command
 
 SYMBOLS = np.random.default_rng(0).integers(2, size=(3, 50))
 # It dies without warning, in the middle of its third part.
 KILLED = """
 import os, signal
-from bayes_cortex.cli import _jobs
+from bayes_cortex.workflows import _jobs
 from bayes_cortex.cli import main
 from bayes_cortex.data import _parts
 _jobs._STEPS, whole, parts = 25, _parts.as_csv, []

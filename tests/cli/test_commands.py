@@ -66,7 +66,7 @@ def test_the_command_line_has_no_defaults_of_its_own(command, monkeypatch, line)
     for flags in ("", "--no-autocorrelated"):
         command(f"{line} study.csv --task coin --model surprise-reset {flags}")
     (model, options), (_, independent) = calls
-    assert options.keys() == {"response", "free", "fixed", "by", "formula", "seed"}
+    assert options.keys() == {"response", "free", "fixed", "by", "formula"}
     assert model.temperature == task.model("surprise-reset").temperature > 0
     assert (options["response"].rho, independent["response"].rho) == (task.response().rho, None)
 
@@ -160,7 +160,7 @@ def test_bad_input_gets_one_line_and_writes_nothing(command, content, line, mess
 def test_the_demo_compares_its_own_file_and_spares_another(command, monkeypatch):
     calls = []
     monkeypatch.setattr(
-        "bayes_cortex.cli._demo.compare", lambda source, *_, **__: calls.append(source.file)
+        "bayes_cortex.workflows._demo.compare", lambda task, **_: calls.append(task._path)
     )
     assert command("demo --out demo")[0] == command("demo --out demo")[0] == 0
     assert len(bc.read_trials(calls[0]).subjects) == 6

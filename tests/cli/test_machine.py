@@ -13,7 +13,8 @@ import pandas as pd
 import pytest
 
 import bayes_cortex as bc
-from bayes_cortex.cli import _build, _report
+from bayes_cortex.cli import _report
+from bayes_cortex.workflows import _files
 from tests import mine
 from tests.cli.test_commands import command as command
 
@@ -24,21 +25,20 @@ COMPARE = (
 
 
 def test_compare_goes_on_from_its_own_fits_only(command, monkeypatch):
-    fit, write, fitted, stop = _build.fit, Path.write_bytes, [], {"Bayes"}
+    fit, write, fitted, stop = bc.fit, Path.write_bytes, [], {"Bayes"}
 
-    def counted(entrant, *arguments):
-        model = entrant.model
+    def counted(model, trials, **options):
         if type(model).__name__ in stop:
             raise KeyboardInterrupt
         fitted.append(type(model).__name__)
-        return fit(entrant, *arguments)
+        return fit(model, trials, **options)
 
     def full(path, data):
         if path.suffix == ".nc" and len(data) > 100:
             raise OSError(errno.ENOSPC, "No space left on device")
         return write(path, data)
 
-    monkeypatch.setattr(_build, "fit", counted)
+    monkeypatch.setattr(bc, "fit", counted)
     study = Path("study.csv").read_text()
     for flags, text in [("", study), ("", study), ("--seed 1", study), ("", study + "\n")]:
         Path("study.csv").write_text(text)
@@ -56,7 +56,7 @@ def test_compare_goes_on_from_its_own_fits_only(command, monkeypatch):
     status, second, _ = command(COMPARE)
     assert (status, fitted[3:], second.startswith(first)) == (0, ["Bayes"], True)
     assert sorted(glob.glob("*", root_dir="results")) == sorted(
-        _report.files_of(["delta", "bayes"])
+        _files.of_comparison(["delta", "bayes"], selection=False)
     )
     assert os.listdir("results/.unfinished") == ["notes"]
 
@@ -87,7 +87,7 @@ def test_compare_goes_on_from_its_own_fits_only(command, monkeypatch):
     ],
 )
 def test_what_cannot_work_is_refused_before_any_fit(command, monkeypatch, line, message):
-    monkeypatch.setattr(_build, "fit", None)
+    monkeypatch.setattr(bc, "fit", None)
     status, _, err = command(f"{line} study.csv --model delta --task coin")
     assert (status, message in err, err.count("\n"), os.listdir()) == (2, True, 1, ["study.csv"])
 

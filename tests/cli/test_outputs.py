@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import bayes_cortex as bc
-from bayes_cortex.cli import _jobs
-from bayes_cortex.cli._outputs import Results, claimed
 from bayes_cortex.data import _parts
+from bayes_cortex.workflows import _jobs
+from bayes_cortex.workflows._outputs import Results, claimed
 from tests.cli.test_commands import command as command
 
 QUICK = "--method mle --starts 1 --pooling complete --folds 2 --out results"

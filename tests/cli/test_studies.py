@@ -94,12 +94,18 @@ def test_bad_input_gets_one_line(command, content, flags, message):
     assert (status, message in err, err.count("\n")) == (2, True, 1)
 
 
-def test_a_fit_is_not_run_without_its_noise_column_or_with_another_response(command):
+def test_a_fit_is_run_with_its_noise_column_and_not_with_another_response(command):
     Path("in.csv").write_text("observation,response,sd,rt\n1,2,1,3\n7,5,2,4\n4,4.5,1,5\n")
     line = "fit in.csv --task gaussian --noise sd --model delta --method map --save fit"
     assert "--min-rt means nothing" in command(f"{line} --min-rt 1")[2]
     assert command(f"{line} --starts 1")[0] == 0
-    assert "pass --noise COLUMN" in command("run in.csv --load fit --out out.csv")[2]
+    assert command("run in.csv --load fit --out out.csv")[0] == 0
+    assert command("run in.csv --load fit --noise sd --out told.csv")[0] == 0
+    assert Path("out.csv").read_text() == Path("told.csv").read_text()
+    pd.read_csv("in.csv").drop(columns="sd").to_csv("bare.csv", index=False)
+    assert "no column 'sd'" in command("run bare.csv --load fit --out out.csv")[2]
+    Path("coin.csv").write_text("observation\n1\n0\n")
+    assert "pass --noise COLUMN" in command("run coin.csv --task coin --load fit --out out.csv")[2]
     status, _, err = command("run in.csv --load fit --noise sd --response rt --out out.csv")
     assert (status, "must be the one that was fitted" in err) == (2, True)
 

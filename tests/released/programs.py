@@ -185,7 +185,7 @@ def commands():
         "compare study.csv --task urn --validity 0.7 --model delta --model bayes --method mle "
         "--no-autocorrelated --pooling complete --folds 3 --out results"
     )
-    with mock.patch("bayes_cortex.cli._demo.compare"):
+    with mock.patch("bayes_cortex.workflows._demo.compare"):
         command("demo --out demo")
     beliefs, ranking = pd.read_csv("beliefs.csv"), pd.read_csv("results/comparison.csv")
     audits = pd.read_csv("demo/audit.csv")

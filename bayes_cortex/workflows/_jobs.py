@@ -14,12 +14,10 @@ import numpy as np
 import pandas as pd
 
 import bayes_cortex as bc
-from bayes_cortex.cli import _reading
-from bayes_cortex.cli._options import Source
-from bayes_cortex.cli._terminal import say
 from bayes_cortex.core._checks import EntryError
 from bayes_cortex.core._limits import bytes_of
 from bayes_cortex.data._arrays import Member
+from bayes_cortex.data._format import Format
 from bayes_cortex.data._parts import Job
 from bayes_cortex.data._series import Series
 from bayes_cortex.engine._precision import in_precision
@@ -31,6 +29,7 @@ from bayes_cortex.study import _regressors as regressors
 from bayes_cortex.study._encode import observations_of
 from bayes_cortex.study._lay_out import is_answered, study_of
 from bayes_cortex.study._study import described
+from bayes_cortex.workflows._options import Show
 
 Parts = Iterator[tuple[pd.DataFrame, Any]]
 _STEPS = 2**16
@@ -50,12 +49,13 @@ _KINDS = {
 class Runner:
     """Runs a batch from the saved state, if there is one, or from a carried one."""
 
-    model: bc.Updater
+    model: Any
     start: Any
     fit: bc.Fit | None
     response: Any
     devices: Any
     seed: int
+    show: Show
 
     def __call__(self, observations: Any, part: int, state: Any = None, **flags: Any) -> bc.Trace:
         size = len(jax.tree.leaves(observations)[0])
@@ -82,21 +82,21 @@ class Runner:
 
 def _beside(table: pd.DataFrame, columns: dict[str, Any], file: object) -> pd.DataFrame:
     columns = {
-        name + "_model" * (name in table and name.startswith(_ADDED)): x
+        f"{name}_model" if name in table and name.startswith(_ADDED) else name: x
         for name, x in columns.items()
     }
-    for name in columns.keys() & set(table):
-        raise bc.InputError(f"{file}: there is a column {name!r} already; rename it")
+    if taken := columns.keys() & set(table):
+        raise bc.InputError(f"{file}: there is a column {min(taken)!r} already; rename it")
     return table.assign(**columns)
 
 
-def over_stream(source: Source, more: Callable[[np.ndarray, Any], Any]) -> Job:
-    series = Series(_reading.format_of(source))
+def over_stream(source: Format, more: Callable[[np.ndarray, Any], Any]) -> Job:
+    series = Series(source)
 
     def parts(done: int, carry: Any) -> Parts:
         for values, table in islice(series.with_cells(), done, None):
             columns, carry = more(values, carry)
-            yield _beside(table, columns, source.file), carry
+            yield _beside(table, columns, source.path), carry
 
     return Job(series.parts, parts)
 
@@ -147,15 +147,15 @@ def over_trials(trials: bc.Trials, table: pd.DataFrame, runner: Runner) -> Job:
 @in_precision
 def _of_study(model: bc.Updater, trials: bc.Trials, runner: Runner) -> dict[str, np.ndarray]:
     """The columns that need the whole study: a fit's own values, and the response's."""
-    study, values = (runner.fit and _own_values(runner.fit, trials)) or (None, {})
+    study, values = (runner.fit and _own_values(runner.fit, trials, runner.show)) or (None, {})
     columns = regressors.of_study(study, trials, values) if study else {}
     if runner.response is None:
         return columns
     if runner.start is not None:
-        raise bc.InputError("--response starts each block afresh, so it takes no saved state")
+        raise bc.InputError("`response=` starts each block afresh, so it takes no saved state")
     asked, fitted = runner.response, runner.fit and runner.fit.response
     if fitted and list(map(type, asked.parts)) != list(map(type, fitted.parts)):
-        raise bc.InputError("with a fit, --response must be the one that was fitted")
+        raise bc.InputError("with a fit, `response=` must be the one that was fitted")
     response = fitted or asked
     unanswered = not is_answered(trials, response)
     if study and runner.fit:
@@ -166,13 +166,13 @@ def _of_study(model: bc.Updater, trials: bc.Trials, runner: Runner) -> dict[str,
     return {name: x for name, x in columns.items() if name != "log_likelihood" or not unanswered}
 
 
-def _own_values(fit: bc.Fit, trials: bc.Trials) -> Any:
+def _own_values(fit: bc.Fit, trials: bc.Trials, show: Show) -> Any:
     """Each subject's and level's own values, if they differ."""
     if fit.pooling == "complete" and has_one_model(fit):
         return None
     found = carried_over(fit, trials)
     if new := new_subjects(fit, trials):
-        say(f"New to the fit, and so run at the group's values: subject {some(new)}")
+        show(f"New to the fit, and so run at the group's values: subject {some(new)}")
     return found
 
 

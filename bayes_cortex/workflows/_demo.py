@@ -1,7 +1,10 @@
 """The two parts of the demonstration: a column that is audited, and a study that is fitted."""
 
 import math
+import shlex
+from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,56 +13,67 @@ from matplotlib.figure import Figure
 from scipy.special import expit, logit
 
 import bayes_cortex as bc
-from bayes_cortex.cli import _build, _report
-from bayes_cortex.cli._fitting import compare
-from bayes_cortex.cli._options import Answer, Fitting, Setup, Source, Variant
-from bayes_cortex.cli._outputs import Results
-from bayes_cortex.cli._terminal import say
 from bayes_cortex.data._write import write_csv
 from bayes_cortex.models._list import USUAL
 from bayes_cortex.reporting._page import Aside
+from bayes_cortex.storage._files import as_path
+from bayes_cortex.workflows import _files
+from bayes_cortex.workflows._compare import compare
+from bayes_cortex.workflows._options import Show, quiet
+from bayes_cortex.workflows._outputs import Results, shareable
+from bayes_cortex.workflows._reading import read_task
 
-_TOUCHES, _SWAP, _HAZARD, _SUBJECTS = 12, 6, 0.05, 6
+_TOUCHES, _SWAP, _HAZARD, _SUBJECTS, _GAMMA = 12, 6, 0.05, 6, 0.2
+_COIN: dict[str, Any] = {"low": 0.1, "high": 0.9, "points": 16}
 _PLAINLY = "jax_disable_most_optimizations"
 _FIGURES = ("total_variation", "support_agreement", "implied_gamma")
 
 
-def demo(out: Path, seed: int) -> None:
-    """Its programs run so briefly that optimising them would cost more time than it saved."""
+def demo(
+    out: str | PathLike[str] = "bayes-cortex-demo", *, seed: int = 0, show: Show = quiet
+) -> Path:
+    """Audit a cortical column; then simulate a small study, and `compare` the models on it.
+
+    Return the folder `out`, which holds the results. `show` is called with each as it comes.
+    """
     before = jax.config.read(_PLAINLY)
-    jax.config.update(_PLAINLY, True)
+    jax.config.update(_PLAINLY, True)  # Its programs run too briefly to repay optimising.
     try:
-        _demonstrate(out, seed)
+        _demonstrate(folder := as_path(out), seed, show)
     finally:
         jax.config.update(_PLAINLY, before)
+    return folder
 
 
-def _demonstrate(out: Path, seed: int) -> None:
-    setup, typical = Setup("coin", low=0.1, high=0.9, points=16), 0.2
+def _demonstrate(out: Path, seed: int, show: Show) -> None:
     file, results = out / "study.csv", Results(out, "demo")
     with results.claimed([file.name, "audit.csv", "touches.png"]):
-        Results(out, "compare").require_room(_report.files_of(USUAL, selection=True))
+        Results(out, "compare").require_room(_files.of_comparison(USUAL, selection=True))
         with results.staged() as folder:
-            (folder / file.name).write_bytes(_study(setup, typical, seed).encode())
+            (folder / file.name).write_bytes(_study(seed).encode())
             audit = audit_a_column(folder, seed)
     shown = audit.table.to_string(index=False, float_format="{:z.3f}".format)
-    say("\n".join([*audit.sentences[:2], "", shown, "", audit.sentences[2]]))
-    say(f"The figure is {out / 'touches.png'}, and the table {out / 'audit.csv'}.\n")
-
-    how = Fitting(seed=seed)
-    say(
-        f"Simulated {_SUBJECTS} subjects who overreact, with gamma near {typical}, in {file}.\n\n"
-        f"$ bayes-cortex compare {file} --task coin --low {setup.low} --high {setup.high} --points "
-        f"{setup.points} --seed {seed} --out {out}\n",
+    show("\n".join([*audit.sentences[:2], "", shown, "", audit.sentences[2]]))
+    show(f"The figure is {out / 'touches.png'}, and the table {out / 'audit.csv'}.\n")
+    show(f"Simulated {_SUBJECTS} subjects who overreact, with gamma near {_GAMMA}, in {file}.\n")
+    show(f"$ {_command(str(file), str(out), seed)}\n")
+    task, command = (
+        read_task(file, "coin", **_COIN),
+        _command(shareable(file), shareable(out), seed),
     )
-    compare(
-        Source(file), setup, list(USUAL), Variant(), Answer(), how, None, None, out, asides=(audit,)
-    )
+    compare(task, out=out, seed=seed, show=show, command=command, _asides=(audit,))
 
 
-def _study(setup: Setup, typical: float, seed: int) -> str:
-    gamma = expit(np.random.default_rng(seed).normal(logit(typical), 0.5, size=_SUBJECTS))
-    model = bc.Overreaction(_build.task(setup, None).world, typical)
+def _command(file: str, out: str, seed: int) -> str:
+    """What gives the same comparison in a shell."""
+    flags = {"task": "coin", **_COIN, "seed": seed, "out": out}
+    words = (word for name, value in flags.items() for word in (f"--{name}", str(value)))
+    return shlex.join(["bayes-cortex", "compare", file, *words])
+
+
+def _study(seed: int) -> str:
+    gamma = expit(np.random.default_rng(seed).normal(logit(_GAMMA), 0.5, size=_SUBJECTS))
+    model = bc.Overreaction(bc.tasks.coin(**_COIN), _GAMMA)
     trials = bc.simulate(
         model,
         response=bc.GaussianReport(sigma=0.05),

@@ -11,6 +11,10 @@ from typing import NamedTuple
 import filelock
 
 from bayes_cortex.core._checks import InputError
+from bayes_cortex.data._format import Format
+from bayes_cortex.data._members import paths_of, would_read
+from bayes_cortex.data._origin import short_name
+from bayes_cortex.data._warnings import public_text
 from bayes_cortex.storage._files import (
     keep_mode,
     replacing,
@@ -18,6 +22,30 @@ from bayes_cortex.storage._files import (
     require_writable,
     writing,
 )
+
+
+def shareable(given: str | os.PathLike[str] | Warning) -> str:
+    """A path or a warning, in a form that is safe to share with results.
+
+    A path from outside the working folder keeps only its last name. A warning loses the names of
+    files that were left out, and is empty if it is meant for programmers.
+    """
+    return public_text(given) or "" if isinstance(given, Warning) else short_name(os.fspath(given))
+
+
+def require_apart(
+    outputs: list[Path], study: Path | None, others: Iterable[Path] = ()
+) -> list[Path]:
+    """Return the study's files and the `others` that are read. No output may be among them."""
+    inputs = list(others)
+    if study is not None:
+        if inside := [x for x in outputs if would_read(Format(study), x)]:
+            raise InputError(f"{inside[0]}: lies inside the study {study}; write it elsewhere")
+        inputs += paths_of(Format(study))
+    existing = list(filter(os.path.exists, outputs))
+    if both := [x for x in inputs if os.path.exists(x) and any(map(x.samefile, existing))]:
+        raise InputError(f"{both[0]}: the output would overwrite this input; choose another name")
+    return inputs
 
 
 @contextmanager
@@ -88,7 +116,7 @@ class Results(NamedTuple):
         if theirs:
             raise InputError(
                 f"{self.folder}: results would replace {', '.join(theirs)}, which {self.command} "
-                "did not write or which changed since; move that away, or choose another --out"
+                "did not write or which changed since; move that away, or choose another `out=`"
             )
 
     @contextmanager

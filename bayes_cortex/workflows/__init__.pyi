@@ -1,0 +1,11 @@
+from ._catalogue import catalogue as catalogue
+from ._compare import Comparison as Comparison
+from ._compare import compare as compare
+from ._demo import demo as demo
+from ._fit import fit as fit
+from ._inspect import Inspection as Inspection
+from ._inspect import inspect as inspect
+from ._outputs import shareable as shareable
+from ._reading import read_task as read_task
+from ._recover import recover as recover
+from ._run import run as run
