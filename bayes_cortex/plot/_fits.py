@@ -36,8 +36,8 @@ def responses(
             rows["trial"], rows[column], "o", color="black", markersize=3, label=literal(column)
         )
     elif len(labels) == 2:
-        chosen = (rows[column] == labels[1]).where(rows[column].notna())
-        ax.plot(rows["trial"], chosen, "o", color="black", markersize=3, label=column)
+        chosen = fit.trials._table.values(column)[rows.index]
+        ax.plot(rows["trial"], chosen, "o", color="black", markersize=3, label=literal(column))
         ylabel = literal(f"chance of {labels[1]}")
     else:
         tables = {

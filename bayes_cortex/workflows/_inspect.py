@@ -17,7 +17,7 @@ from bayes_cortex.data.rules._options import OtherTaskError, in_brief
 from bayes_cortex.models._list import USUAL
 from bayes_cortex.study._read import trials_in
 from bayes_cortex.workflows._options import OF_READING, Options, take
-from bayes_cortex.workflows._reading import format_of, holds_stream
+from bayes_cortex.workflows._reading import checked_settings, format_of, holds_stream
 
 
 class Inspection(NamedTuple):
@@ -54,7 +54,10 @@ def inspect(
     lines = list(_described(trials, source.unused))
     if suggested:
         lines.append(f"\nThe table suits `task={task!r}`{remark}.")
-    found, table = bc.Task(task, trials, **options | dict(settings or {})), trials._table
+    found, table = (
+        bc.Task(task, trials, **options | checked_settings(task, settings)),
+        trials._table,
+    )
     text = "\n".join([*lines, f"\n{found}"])
 
     if found.columns.done not in table:

@@ -1,5 +1,6 @@
 """Read a study's files as a `Task`."""
 
+import dataclasses
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any
@@ -33,7 +34,7 @@ def read_task(
         **options: Those of `bc.read_trials` and of `bc.Task`.
     """
     reading, responses = take(options, OF_READING), as_list(response)
-    options |= settings or {}
+    options |= checked_settings(task, settings)
     _options.require_within_limits(options)
     if path is None:
         refuse(reading, "without a file")
@@ -46,6 +47,14 @@ def read_task(
         require_timed(times, found, found.response(*responses))
     _options.require_useful_grid(found, options.get("points"))
     return found
+
+
+def checked_settings(task: Any, settings: Mapping[str, Any] | None) -> Options:
+    names = [field.name for field in dataclasses.fields(class_of(task))]
+    if unknown := [x for x in settings or {} if x not in names]:
+        known = ", ".join(names) or "none"
+        raise bc.InputError(f"the task has no setting {unknown[0]!r}; it has {known}")
+    return dict(settings or {})
 
 
 def format_of(path: Any, reading: Options, task: Any = None, judge: bool = True) -> Format:

@@ -78,7 +78,7 @@ def run(
     code = code_of(task, model, *responses)
     work = task, model, responses, dict(options), settings, seed, out.name
     reading, variant, answer = (take(options, x) for x in (OF_READING, OF_MODELS, OF_RESPONSES))
-    times, settings = take(options, OF_TIMES), options | dict(settings or {})
+    times, settings = take(options, OF_TIMES), options | _reading.checked_settings(task, settings)
     require_within_limits(settings)
     if not responses:
         refuse(answer, "without `response=`")

@@ -109,6 +109,7 @@ def test_recover_repeats_a_design(command, table):
         (f"recover {OWN} --design in.csv --trials 9", "--trials means nothing"),
         (f"recover {OWN} --where subject=1", "--where means nothing"),
         ("audit in.csv --task steps:TwoStep", "ideal_hazard"),
+        (f"fit in.csv {OWN} --setting name=1", "has no setting 'name'"),
         ("inspect in.csv --task steps:Hybrid", "must be a bc.Task"),
         ("inspect study.csv --task steps:TwoStep", "there is no column"),
     ],
