@@ -1,16 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
 
-.PHONY: demo test lint docs notebooks wheel oldest bench bench-accelerator peers pgmax pyhgf
+.PHONY: demo test test-all lint docs notebooks wheel oldest bench bench-accelerator peers pgmax pyhgf
 
 demo: $(VENV)/.has-test
 	$(BIN)/bayes-cortex demo --out demo
 
 # The compiler allocates all the time, and is a little faster on huge pages. Only glibc reads this.
-test: export GLIBC_TUNABLES ?= glibc.malloc.hugetlb=1:glibc.malloc.top_pad=67108864
+test test-all: export GLIBC_TUNABLES ?= glibc.malloc.hugetlb=1:glibc.malloc.top_pad=67108864
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
+	$(BIN)/python $(PYTEST) -m "not slow"
+
+test-all: $(VENV)/.has-test
+	$(BIN)/python $(PYTEST)
+	$(MAKE) notebooks
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -34,7 +39,7 @@ oldest:
 	$(PYTHON) -m venv .venv-oldest
 	sed -n 's/^    "\([a-z0-9-]*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/bounds.txt --editable '.[test]'
-	.venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
+	.venv-oldest/bin/python $(PYTEST)
 
 # Every figure and picture of docs/results.md, in a few hours on two cores.
 bench: peers pgmax pyhgf

@@ -51,6 +51,8 @@ nav:
   - In depth:
       - Running models: running.md
       - Fitting and comparing: fitting.md
+      - In your own NumPyro or Optax code: composing.md
+      - Your own model, response or task: extending.md
       - Auditing: audit.md
       - Command line and files: command-line.md
       - Devices and saved files: devices.md

@@ -10,6 +10,7 @@ import pytest
 
 import bayes_cortex as bc
 from bayes_cortex.cli import main
+from tests.study.test_own_task import plain_loop, schedule
 
 ROOT = Path(__file__).parents[1]
 
@@ -50,9 +51,9 @@ def beads():
 
 
 def own_classes():
-    """The manual's first two samples of extending the package, without their last lines."""
-    samples = re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.S)
-    return re.sub(r"(?m)^(print|trials|bc\.fit).*", "", "\n".join(samples[:2]))
+    """The manual's model, response and task, without their last lines."""
+    samples = re.findall(r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.S)
+    return re.sub(r"(?m)^(print|trials|bc\.fit).*", "", "\n".join(samples[:3]))
 
 
 # The files that the manual's commands name.
@@ -71,6 +72,7 @@ FILES = {
         .assign(observation=np.arange(15) % 3 // 2)
         .to_csv(name)
     ),
+    "steps.csv": lambda name: plain_loop(schedule(2), 0.4, 4, 0.5, np.random.default_rng(0)).to_csv(name),
     "batch.npy": lambda name: np.save(name, np.eye(3, dtype=int)),
     "model.safetensors": lambda name: bc.save(name, bc.DeltaRule(0.1)),
     "mine:model": lambda name: Path("mine.py").write_text(own_classes()),

@@ -40,7 +40,7 @@ def plain_loop(table, rate, beta, weight, random=None):
 
 
 def stays(table):
-    """The share of first choices that repeat, by the last outcome and whether its state was usual."""
+    """The share of first choices that repeat, by the last outcome and its kind of transition."""
     last = table.groupby("subject").shift().dropna()
     repeats = table["first"][last.index] == last["first"]
     return repeats.groupby([last["outcome"], last["state"] == last["first"]]).mean().to_numpy()
