@@ -1,7 +1,8 @@
 """Minimise many independent functions at once with L-BFGS.
 
 Optax gives the directions. The line search runs on the host, in float64, so that the costly
-objective compiles once for all uses, and so that each row takes its own step length.
+objective compiles once for all uses, and so that each row takes its own step length. Under `vmap`,
+`optax.lbfgs` makes all rows wait for the slowest line search, and `jax.hessian` compiles anew.
 """
 
 from collections.abc import Callable

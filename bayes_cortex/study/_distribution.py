@@ -12,7 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int
 
-from bayes_cortex.agent._modes import Mode
+from bayes_cortex.agent._modes import Imagine, Mode
 from bayes_cortex.agent._response import Response
 from bayes_cortex.agent._trial import Trial
 from bayes_cortex.core import _checks as checks
@@ -183,6 +183,8 @@ class StudyDistribution(dist.Distribution):  # type: ignore[misc]
             except checks.InputError as error:
                 mode = str(error)
             labels = {x: _as_numbers(y) for x in study.columns if (y := table.labels(x))}
+            if isinstance(mode, Imagine) and mode.widths is None and not labels:
+                labels = {mode.column: mode.outcomes.astype(float)}
             counts = {x: jnp.asarray(np.asarray(trial.has(x))[table.places]) for x in study.columns}
             places: Any = jax.tree.map(jnp.asarray, (table.places, table.padded_rows))
         rows = _Rows(study, values, trials._task, mode, replayed(trials), *places, counts, labels)  # type: ignore[call-arg]
@@ -200,20 +202,27 @@ class StudyDistribution(dist.Distribution):  # type: ignore[misc]
         return rows
 
     @property
+    def _unfitted(self) -> Updater:
+        return self._rows.study.model
+
+    @property
     def support(self) -> Any:
         return dist.constraints.independent(dist.constraints.real, self.event_dim)
 
     @property
+    @in_precision
     def observed(self) -> Responses | None:
         """The table's own responses, for `obs=`, with NaN where there is none. None without any."""
         rows = self._rows
         with jax.ensure_compile_time_eval():
             return rows.joined(rows.study.script.trial.values) if self._static[2] else None
 
+    @in_precision
     def sample(self, key: Key, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... rows"]:
         keys = jax.random.split(checks.as_key(key), math.prod(sample_shape))
         return self._rows.sample(keys).reshape(self.shape(sample_shape))
 
+    @in_precision
     def log_prob(self, value: Numbers) -> Float[Array, "... rows"]:
         rows, shape = self._rows, self.shape()
         value = checks.with_gaps("a value of this distribution", value)

@@ -53,7 +53,7 @@ def test_tasks_and_fits_with_formulas_open_whole(file):
     for name, (summary, log_likelihood, frame, warnings) in results.items():
         pd.testing.assert_frame_equal(fits[name].summary(), summary, rtol=1e-4)
         assert fits[name].log_likelihood == pytest.approx(log_likelihood, rel=1e-5)
-        columns = ["predicted", "log_likelihood", "belief", "surprise"]
+        columns = [*frame.filter(like="predicted"), "log_likelihood", "belief", "surprise"]
         np.testing.assert_allclose(fits[name].to_frame()[columns], frame[columns], 1e-4, 1e-5)
         assert len(fits[name].warnings) == len(warnings)
     assert others["g"].settings["noise"] == "sd"

@@ -131,3 +131,9 @@ def test_numbers_are_drawn_from_the_models_own_forecast():
     assert stats.kstest(second - first, "norm", (0, np.sqrt(2 * 25 + 4))).pvalue > 0.001
     assert first.mean() == pytest.approx(50, abs=3)
     assert jnp.isfinite(jax.grad(lambda x: found.log_prob(x).sum())(jnp.array([30.0, 35.0]))).all()
+
+
+def test_an_observation_that_the_model_cannot_take_is_refused():
+    found = bc.distribution(MODEL, pd.DataFrame({"observation": [1, 0]}))
+    with pytest.raises(bc.InputError, match=r"observation\[1\] is 0.5, but the labels are"):
+        found.log_prob([1, 0.5])

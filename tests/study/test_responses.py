@@ -77,3 +77,23 @@ def test_a_time_has_its_own_density_and_joins_a_report():
 def test_a_bias_shifts_the_logit():
     found = terms(FRAME.assign(response=1), bc.SoftmaxChoice(2.0, bias=-0.4, over="mean"))
     np.testing.assert_allclose(found, special.log_expit(2 * (2 * MEANS - 1) - 0.4), 1e-5)
+
+
+def test_a_correlation_may_change_within_a_block():
+    frame = FRAME.assign(response=[0.7, 0.6, np.nan, 0.9, 0.2], late=[0, 0, 0, 1, 1])
+    response, values = bc.GaussianReport(0.2, 0.5), {"rho:late": -np.log(3)}
+    found = bc.log_likelihood(MODEL, frame, response=response, formula="rho ~ late", parameters=values)
+    errors = frame["response"] - MEANS
+    expected = stats.norm.logpdf(errors, 0, 0.2)
+    expected[1] = stats.norm.logpdf(errors[1], 0.5 * errors[0], 0.2 * np.sqrt(0.75))
+    np.testing.assert_allclose(found, np.nan_to_num(expected), 1e-4)
+
+
+def test_a_bandit_is_played_with_a_parameter_that_changes_by_trial():
+    task = bc.Task("bandit", noise=0.01)
+    values = {"beta": 1.0, "beta:trial": 0.5, "rate": 1.0}
+    options = {"formula": "beta ~ trial", "parameters": values, "subjects": 200, "trials": 40}
+    table = bc.simulate(task.model("delta"), task, **options).to_frame()
+    paid = table.groupby(table["trial"] // 10)["outcome"].mean()
+    assert abs(paid[0]) < 0.05
+    assert paid[3] > 0.49
