@@ -72,7 +72,9 @@ FILES = {
         .assign(observation=np.arange(15) % 3 // 2)
         .to_csv(name)
     ),
-    "steps.csv": lambda name: plain_loop(schedule(2), 0.4, 4, 0.5, np.random.default_rng(0)).to_csv(name),
+    "steps.csv": lambda name: plain_loop(schedule(2), 0.4, 4, 0.5, np.random.default_rng(0)).to_csv(
+        name
+    ),
     "batch.npy": lambda name: np.save(name, np.eye(3, dtype=int)),
     "model.safetensors": lambda name: bc.save(name, bc.DeltaRule(0.1)),
     "mine:model": lambda name: Path("mine.py").write_text(own_classes()),

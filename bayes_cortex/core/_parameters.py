@@ -266,9 +266,6 @@ def with_parameters(model: Model, values: Mapping[str, Numbers]) -> Model:
     return cast(Model, (replace(learner, shared), replace(response, theirs)))
 
 
-parameters_of, with_values = parameters, with_parameters
-
-
 def with_array_leaves(model: Model) -> Model:
     """Turn Python floats into arrays, so that a new value does not compile anew."""
     converted: Model = jax.tree.map(

@@ -18,7 +18,7 @@ def _wants_float64(owner: Any) -> bool:
         return any(map(_wants_float64, owner.values()))
     if isinstance(owner, list | tuple):
         return any(map(_wants_float64, owner))
-    model = getattr(owner, "_unfitted", owner)  # A fit has the precision of its model.
+    model = getattr(owner, "_unfitted", owner)  # A fit or a distribution follows its model.
     return isinstance(model, Updater) and model.traits.float64
 
 

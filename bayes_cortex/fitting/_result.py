@@ -130,7 +130,7 @@ class Fit:
     def response(self) -> Response:
         """The response model that goes with `model`."""
         study = self._study
-        return _parameters.with_values(
+        return _parameters.with_parameters(
             study.response, study.split(self._at_levels(self._typical(), {}))[1]
         )
 
@@ -143,7 +143,9 @@ class Fit:
             if self.pooling != "complete":
                 row = self.trials.subjects.index(subject)
                 values = {name: value[row] for name, value in self._estimate().items()}
-        return _parameters.with_values(study.model, study.split(self._at_levels(values, levels))[0])
+        return _parameters.with_parameters(
+            study.model, study.split(self._at_levels(values, levels))[0]
+        )
 
     @cached_property
     @in_precision

@@ -15,21 +15,12 @@ from bayes_cortex.inference._space import EDGE, RawNormal, Space
 
 # The default prior's standard deviation: for a logarithm, and in units for a real number.
 LOG_SD, REAL_SD = 1.5, 10.0
-_CONSTRAINTS = {
-    "real": constraints.real,
-    "positive": constraints.positive,
-    "nonnegative": constraints.positive,
-    "unit_interval": constraints.unit_interval,
-    "correlation": constraints.interval(-1.0, 1.0),
-    "simplex": constraints.simplex,
-    "covariance": constraints.positive_definite,
-}
 
 
 def prior_of(name: str, leaf: Leaf, given: Any) -> tuple[Any, Any]:
     """The prior and its support, from a NumPyro distribution, a constraint or None."""
     shape, declared = leaf.value.shape, leaf.prior if given is None else None
-    given = _CONSTRAINTS[leaf.support] if given is None else given
+    given = leaf.constraint if given is None else given
     try:
         support = support_of(given)
         biject_to(support).inverse_shape(shape)

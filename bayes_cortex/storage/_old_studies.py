@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from bayes_cortex.core._parameters import parameters_of
+from bayes_cortex.core._parameters import parameters
 
 Fields = dict[str, Any]
 
@@ -58,10 +58,8 @@ def _spaces_of_format_1(problem: Fields) -> Fields:
     """Points were the raw numbers, a spread was held as its logarithm, and supports were not."""
     priors, records = _module("inference._priors"), _module("fitting._record")
     study, old, spread = problem["study"], problem["space"], problem["spread"]
-    theirs = parameters_of(study["response"])
-    leaves = (
-        theirs | {f"response.{x}": y for x, y in theirs.items()} | parameters_of(study["model"])
-    )
+    theirs = parameters(study["response"])
+    leaves = theirs | {f"response.{x}": y for x, y in theirs.items()} | parameters(study["model"])
     entries = {}
     for name, prior, shape in zip(old["names"], old["priors"], old["shapes"], strict=True):
         is_narrower = leaves[name].support != "real" and prior.support is priors.constraints.real

@@ -56,14 +56,14 @@ class Study(Likelihood):
     @property
     def always_free(self) -> list[str]:
         """The response's parameters, and those that depend on a condition or a formula."""
-        names = [self._prefix(name) + name for name in _parameters.parameters_of(self.response)]
+        names = [self._prefix(name) + name for name in _parameters.parameters(self.response)]
         names += [x.parameter for x in self.conditions]
         return names + [x for name, design in self.designs.items() for x in (name, *design.names)]
 
     @property
     def leaves(self) -> dict[str, _parameters.Leaf]:
         """The parameters of both models. One with a condition has a row for each level."""
-        own, theirs = map(_parameters.parameters_of, (self.model, self.response))
+        own, theirs = map(_parameters.parameters, (self.model, self.response))
         leaves = own | {self._prefix(name) + name: leaf for name, leaf in theirs.items()}
         for name, _, levels in self.conditions:
             leaf = _parameters.look_up(leaves, name)

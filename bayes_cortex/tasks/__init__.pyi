@@ -1,9 +1,6 @@
 from ._bandit import BanditTask as BanditTask
-from ._bandit import bandit as bandit
 from ._coin import CoinTask as CoinTask
-from ._coin import coin as coin
 from ._gaussian import GaussianTask as GaussianTask
-from ._gaussian import gaussian as gaussian
 from ._hierarchical import hierarchical_world as hierarchical_world
 from ._high_order import high_order as high_order
 from ._objects import objects as objects
@@ -12,7 +9,10 @@ from ._pictures import distorted_pictures as distorted_pictures
 from ._pictures import pictures as pictures
 from ._posner import posner as posner
 from ._symbols import SymbolsTask as SymbolsTask
-from ._symbols import symbols as symbols
 from ._urn import UrnTask as UrnTask
-from ._urn import urn as urn
-from ._urn import urn_evidence as urn_evidence
+from ._worlds import bandit as bandit
+from ._worlds import coin as coin
+from ._worlds import gaussian as gaussian
+from ._worlds import symbols as symbols
+from ._worlds import urn as urn
+from ._worlds import urn_evidence as urn_evidence

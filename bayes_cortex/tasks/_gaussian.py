@@ -9,7 +9,6 @@ import numpy as np
 
 from bayes_cortex.agent._trial import Trial
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._contract import Updater
 from bayes_cortex.core._parameters import require_support
 from bayes_cortex.core._types import Key, Numbers, Tree
@@ -19,6 +18,7 @@ from bayes_cortex.data.rules._options import ReadWarning
 from bayes_cortex.models.adapters._spec import Scale, TaskSpec
 from bayes_cortex.models.updating._gaussian import GaussianWorld, Measurement
 from bayes_cortex.tasks._task import Task
+from bayes_cortex.tasks._worlds import gaussian
 
 # An observation may lie this many standard deviations of its noise outside the range.
 _REACH = 5
@@ -123,15 +123,3 @@ def _noise_of_steps(table: Table, seen: Rows) -> float:
             f"{table.source}: successive observations do not show the noise; pass `noise=`"
         )
     return float(np.median(steps) / (0.6745 * math.sqrt(2)))
-
-
-def gaussian(noise: float, low: float = 0.0, high: float = 1.0, points: int = 100) -> GaussianWorld:
-    """A number that is uniform on [low, high], and is seen with noise of this standard deviation.
-
-    The states are the midpoints of `points` equal bins. Observations are numbers, in any unit.
-    """
-    if not -np.inf < low < high < np.inf:
-        raise checks.InputError(f"low is {low} and high is {high}, but low must be below high")
-    points = checks.count("points", points, least=2)
-    limits.within("states", points, "this grid")
-    return GaussianWorld(low + (high - low) * (np.arange(points) + 0.5) / points, noise)

@@ -2,11 +2,8 @@
 
 from typing import Any, ClassVar, Self
 
-import numpy as np
-
 from bayes_cortex.agent._response import Response
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._contract import Updater
 from bayes_cortex.data._columns import Columns
 from bayes_cortex.data._table import Table
@@ -15,6 +12,7 @@ from bayes_cortex.models.adapters._spec import TaskSpec
 from bayes_cortex.models.updating._world import World
 from bayes_cortex.tasks._labels import checked_labels
 from bayes_cortex.tasks._task import Task
+from bayes_cortex.tasks._worlds import symbols
 
 
 class SymbolsTask(Task):
@@ -48,16 +46,3 @@ class SymbolsTask(Task):
     @property
     def settings(self) -> dict[str, Any]:
         return {"labels": vars(self).get("_labels")}
-
-
-def symbols(count: int, strengths: int = 8) -> World:
-    """One of `count` symbols is favoured, by an unknown strength s between 0 and 1.
-
-    It comes with probability s, and otherwise any does. A state is a symbol with one of `strengths`
-    evenly spaced values of s. For two symbols this is `coin`.
-    """
-    count, strengths = checks.count("count", count, 2), checks.count("strengths", strengths)
-    limits.within("states", count**2 * strengths, "this world's table")
-    strength = (np.arange(strengths)[:, None] + 0.5) / strengths
-    emission = (strength * np.eye(count)[:, None] + (1 - strength) / count).reshape(-1, count)
-    return World(np.full(len(emission), 1 / len(emission)), emission)

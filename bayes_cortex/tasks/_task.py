@@ -14,7 +14,7 @@ from bayes_cortex.agent._trial import Trial
 from bayes_cortex.core._abilities import environment_of
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.core._contract import Updater
-from bayes_cortex.core._parameters import with_values
+from bayes_cortex.core._parameters import with_parameters
 from bayes_cortex.core._types import Key, Numbers, Tree
 from bayes_cortex.data._columns import Columns
 from bayes_cortex.data._table import Table
@@ -256,7 +256,7 @@ class Task:
         if not isinstance(options.get("loss_rate"), bool | np.bool_ | None):
             values["loss_rate"], options["loss_rate"] = options["loss_rate"], True
         model: Updater = MODELS.load(name)(self.spec._replace(model=name, **options))
-        return with_values(model, values)
+        return with_parameters(model, values)
 
     def response(self, *names: str | Response, **options: Any) -> Response:
         """One response by name, or two to fit together. The default is the task's own.

@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from scipy.special import softmax
 
 import bayes_cortex as bc
-from bayes_cortex.core._parameters import parameters_of, replace, with_values
+from bayes_cortex.core._parameters import parameters, replace, with_parameters
 from benchmarks.measure import Figures, race
 from benchmarks.papers.sources import alternating
 
@@ -23,9 +23,9 @@ TASK = bc.Task("symbols", size=4)
 
 
 def recovery(model: Any, seed: int, subjects: int) -> Figures:
-    response = with_values(TASK.response("rt"), {"rt_slope": 0.1, "rt_sigma": 0.1})
+    response = with_parameters(TASK.response("rt"), {"rt_slope": 0.1, "rt_sigma": 0.1})
     free, shown = {RULE + name: x for name, x in PRIORS.items()}, alternating(seed, STEPS)[None]
-    options = {"response": response, "fixed": set(parameters_of(response)), "progress_bar": False}
+    options = {"response": response, "fixed": set(parameters(response)), "progress_bar": False}
     table = bc.recover(model, shown, free, studies=subjects, seed=seed, **options).summary()
     found = table.droplevel("model")[["correlation", "coverage"]].stack()
     figures = {f"{kind}_{name.removeprefix(RULE)}": x for (name, kind), x in found.items()}
@@ -72,6 +72,6 @@ def batching(model: Any, seed: int) -> Figures:
 
 
 def measure(seed: int, runs: int = 30) -> Figures:
-    model = with_values(TASK.model("sequence", temperature=0), {RULE + "initial": 0.21})
+    model = with_parameters(TASK.model("sequence", temperature=0), {RULE + "initial": 0.21})
     limits = ceiling(model, seed, STEPS) | ceiling(model, seed, 2 * STEPS)
     return recovery(model, seed, runs) | limits | batching(model, seed)

@@ -10,7 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 import bayes_cortex as bc
-from bayes_cortex.core._parameters import parameters_of
+from bayes_cortex.core._parameters import parameters
 from benchmarks.measure import Figures, workers
 
 WORLD, RATE = bc.tasks.coin(0.1, 0.9, 20), dist.Beta(2, 8)
@@ -144,7 +144,7 @@ def _recover(seed: int, studies: int, family: str) -> Figures:
         return _contrast(seed, studies)
     if family in OTHERS:
         task, model, response, free = OTHERS[family]
-        options["fixed"] = set(parameters_of(response)) - set(free)
+        options["fixed"] = set(parameters(response)) - set(free)
         design = {"blocks": 4, "trials": 100, "hazard": 0.05, "response": response}
         table = bc.recover(model, task, free, **design, **options).summary().droplevel("model")
         pairs = table[["correlation", "coverage"]].stack().items()

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_cortex as bc
-from bayes_cortex.core._parameters import with_values
+from bayes_cortex.core._parameters import with_parameters
 from benchmarks.measure import Figures, UnavailableError, data_file
 from benchmarks.papers.sources import SOURCES
 
@@ -26,7 +26,7 @@ def models(symbols: int) -> dict[str, Any]:
     return {
         "sequence": task.model("sequence", temperature=0),
         "cloned": task.model("cloned"),
-        "cut": with_values(task.model("sequence", temperature=0), NEVER),
+        "cut": with_parameters(task.model("sequence", temperature=0), NEVER),
         "large": bc.sequence.SequenceMemory(bc.sequence.Categories(symbols)),
         "published": bc.sequence.SequenceMemory(
             bc.sequence.Categories(symbols), bc.sequence.Region(form="published"), backoff=False

@@ -82,7 +82,9 @@ def test_a_bias_shifts_the_logit():
 def test_a_correlation_may_change_within_a_block():
     frame = FRAME.assign(response=[0.7, 0.6, np.nan, 0.9, 0.2], late=[0, 0, 0, 1, 1])
     response, values = bc.GaussianReport(0.2, 0.5), {"rho:late": -np.log(3)}
-    found = bc.log_likelihood(MODEL, frame, response=response, formula="rho ~ late", parameters=values)
+    found = bc.log_likelihood(
+        MODEL, frame, response=response, formula="rho ~ late", parameters=values
+    )
     errors = frame["response"] - MEANS
     expected = stats.norm.logpdf(errors, 0, 0.2)
     expected[1] = stats.norm.logpdf(errors[1], 0.5 * errors[0], 0.2 * np.sqrt(0.75))
