@@ -15,7 +15,11 @@ from tests.catalogue import CASES
 
 STEPS = 6
 # Gradients have a stricter test below, and forecasts need each model's outcomes.
-OF_ANY_MODEL = [x for x in conformance.CHECKS if x.__name__ not in ("forecast", "gradients")]
+OF_ANY_MODEL = [
+    pytest.param(x, marks=() if x.__name__ in ("shapes", "beliefs") else pytest.mark.slow)
+    for x in conformance.CHECKS
+    if x.__name__ not in ("forecast", "gradients")
+]
 # Each class that a saved file may hold, with its fields. A new class adds a line to the last list,
 # and so do new fields, which also need a migration.
 LISTS = (Path(__file__).parent / "saved").glob("*/classes.txt")
@@ -65,6 +69,7 @@ def test_the_contract(case, check):
     check(conformance.Specimen(variants[1], observe(case), variants, tolerance=2e-5))
 
 
+@pytest.mark.slow
 def test_the_filler_of_masked_steps_does_not_matter(case):
     mask = np.array([1, 0, 1, 0, 1, 1], bool)
 
@@ -82,6 +87,7 @@ def test_the_filler_of_masked_steps_does_not_matter(case):
         assert_close(score(bc.run(case.build(0.3), filled(filler), mask=mask)), expected[0])
 
 
+@pytest.mark.slow
 def test_both_precisions_agree(case):
     single = bc.run(case.build(0.3), observe(case))
     with jax.enable_x64(True):
@@ -92,6 +98,7 @@ def test_both_precisions_agree(case):
     assert_close(plain(single.outputs), expected)
 
 
+@pytest.mark.slow
 def test_gradients_equal_finite_differences(case, float64):
     def loss(value):
         return score(bc.run(case.build(value), observe(case)))
@@ -109,6 +116,7 @@ def precisions(program):
             yield from precisions(inner)
 
 
+@pytest.mark.slow
 def test_every_product_asks_for_full_precision(case):
     """An accelerator would otherwise use TF32 or bfloat16."""
 
@@ -120,6 +128,7 @@ def test_every_product_asks_for_full_precision(case):
     assert set(precisions(program.jaxpr)) <= {(jax.lax.Precision.HIGHEST,) * 2}
 
 
+@pytest.mark.slow
 def test_one_compilation_per_shape_and_no_implicit_promotion(case, compilations):
     def work(value, seed):
         # The batch has the shape of the contract's own, so the compiler has its program already.

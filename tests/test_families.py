@@ -25,6 +25,7 @@ def stacked(case, size):
     return jax.tree.map(lambda *x: np.stack(x), *(observe(case, seed=i) for i in range(size)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*FAMILIES.values(), "column", "pc-cla", "bayesian-column"])
 def test_step_run_and_gradient_lower_for_accelerators(name):
     case = CASES[name]
@@ -40,6 +41,7 @@ def test_step_run_and_gradient_lower_for_accelerators(name):
     assert not re.search("callback|stablehlo.send|lapack", text)
 
 
+@pytest.mark.slow
 def test_four_devices_equal_one_and_never_talk(case, monkeypatch):
     model, batch, programs = case.build(0.3), stacked(case, 5), []
     expected = [bc.run(model, cut(batch, row)) for row in range(5)]
@@ -60,6 +62,7 @@ def test_four_devices_equal_one_and_never_talk(case, monkeypatch):
     assert not any(map(COLLECTIVE.search, programs))
 
 
+@pytest.mark.slow
 def test_an_export_takes_any_batch_size(case):
     model, batch = case.build(0.3), stacked(case, 3)
     exported = jax.export.deserialize(bc.export(model, observe(case), keep=()).serialize())
@@ -71,6 +74,7 @@ def test_an_export_takes_any_batch_size(case):
     assert_close(exported.call(fields)["surprise"][2], bc.run(model, cut(batch, 2)).surprise)
 
 
+@pytest.mark.slow
 def test_fit_compare_and_audit_on_the_observations_alone(case):
     batch, model = stacked(case, 2), case.build(0.3)
     if isinstance(batch, bc.column.Touches):  # Random touches would be impossible.

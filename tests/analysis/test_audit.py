@@ -74,6 +74,7 @@ def test_weights_are_recovered_from_recorded_beliefs_with_gaps():
     assert math.isnan(bc.audit(beliefs, exact().belief).prior_weight)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_about_as_often_as_they_claim():
     reference = exact()
     rows = [

@@ -53,6 +53,7 @@ def test_copies_of_a_sequence_add_nothing_about_the_hazard():
     assert lower < 0.05 < upper < lower + np.ptp(one) / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "hazard"), [(1, 0.05), (2, 0.05), (3, 0.0)])
 def test_exact_bayesians_who_saw_the_same_sequences_are_not_said_to_misweigh(seed, hazard):
     found = bc.audit(coin(study(seed, hazard, shared=True)))
@@ -64,6 +65,7 @@ def test_exact_bayesians_who_saw_the_same_sequences_are_not_said_to_misweigh(see
     assert ((own.prior_weight_lower < 1) & (own.prior_weight_upper > 1)).sum() >= PEOPLE - 2
 
 
+@pytest.mark.slow
 def test_the_command_finds_forgetting_and_reports_the_hazard(command):
     study(4, weight=0.7).to_csv("in.csv", index=False)
     report = json.loads(command(f"audit in.csv --task coin --points {POINTS} --json")[1])
@@ -73,12 +75,14 @@ def test_the_command_finds_forgetting_and_reports_the_hazard(command):
     assert "allow for any hazard from" in report["sentence"]
 
 
+@pytest.mark.slow
 def test_an_urn_is_fixed_even_if_its_beads_suggest_otherwise():
     task = bc.Task("urn", study(5, hazard=0.3), validity=0.9)
     found = bc.audit(task)
     pd.testing.assert_frame_equal(found.summary(), bc.audit(task, bc.Bayes(task.world)).summary())
 
 
+@pytest.mark.slow
 def test_observations_that_leave_the_weights_open_are_refused():
     with pytest.raises(bc.InputError, match=r"any hazard from .* `hazard=`"):
         bc.audit(coin(study(6, hazard=0.7, shared=True, slider=0.1)))
@@ -88,6 +92,7 @@ def test_observations_that_leave_the_weights_open_are_refused():
         bc.audit(bc.Task("gaussian", study(6).assign(observation=lambda x: x.response), low=0))
 
 
+@pytest.mark.slow
 def test_intervals_hold_when_a_mean_hides_carried_noise():
     noisy, plain = (
         bc.audit(task := coin(study(7, carried=x, slider=0.02)), task.model("bayes", hazard=0.05))

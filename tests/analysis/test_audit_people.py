@@ -44,6 +44,7 @@ def assert_weights(found, weights=(0.8, 1.4)):
 NOISES = [{"noise": 0.4}, {"carried": 0.4}, {"noise": 0.3, "carried": 0.3}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hazard", [0.0, 0.15])
 @pytest.mark.parametrize("noise", NOISES, ids="+".join)
 def test_weights_and_gamma_under_each_kind_of_noise(noise, hazard):
@@ -64,6 +65,7 @@ def test_noisy_bayesians_are_not_said_to_misweigh():
     assert "react" not in found.sentence
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", NOISES, ids="+".join)
 def test_whole_beliefs_over_many_states_with_gaps(noise):
     seen, said = people(COIN, hazard=0.1, **noise)
@@ -96,6 +98,7 @@ def test_evidence_that_moves_nothing_determines_no_weight():
     assert np.isnan([found.prior_weight, found.evidence_weight]).all()
 
 
+@pytest.mark.slow
 def test_a_given_likelihood_leaves_the_first_prior_unknown():
     seen, said = people(URN, noise=0.4)
     found = bc.audit(said, said, likelihood=np.asarray(URN.emission).T[seen])
@@ -123,6 +126,7 @@ def test_each_subject_of_a_ragged_shuffled_study_has_their_own_weights(tmp_path)
     assert str(again) == str(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("carried", [0.0, 0.2])
 def test_reported_means_in_any_unit(carried):
     values, found = np.asarray(COIN.values), []
@@ -143,7 +147,7 @@ def test_reported_means_in_any_unit(carried):
 @pytest.mark.parametrize(
     ("responses", "model", "message"),
     [
-        ([0, 1, 1], bc.Bayes(URN), "choices .* grether"),
+        ([0, 1, 1], bc.Bayes(URN), "choices .*grether"),
         ([20, 55, 70], bc.Bayes(URN), "row 0, column 'response'"),
         (
             [2, 550, 7],

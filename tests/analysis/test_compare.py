@@ -16,6 +16,7 @@ def trials():
     )
 
 
+@pytest.mark.slow
 def test_kfold_equals_refitting_without_each_block(trials):
     fits = {
         "wrong": bc.fit(bc.DeltaRule(0.3, initial=0.9), trials, method="mle"),
@@ -41,6 +42,7 @@ def test_kfold_equals_refitting_without_each_block(trials):
     assert table.loc["wrong", list(expected)].to_dict() == pytest.approx(expected, rel=0.01)
 
 
+@pytest.mark.slow
 def test_loo_agrees_with_leaving_blocks_out(trials):
     fit = bc.fit(TRUTH, trials, method="nuts", warmup=100, draws=300, **PLAIN)
     loo, exact = (bc.compare({"m": fit}, method=way, folds=6).loc["m"] for way in ("loo", "kfold"))

@@ -109,6 +109,7 @@ class Bernoulli(Delta):
         return probs, bc.Output(bc.Gaussian(probs[1:], jnp.eye(1)), surprise)
 
 
+@pytest.mark.slow
 def test_a_surprise_is_known_for_a_density_whatever_the_belief(fit):
     table = fit.trials.to_frame()[["block", "observation"]]
     urn, numbers = bc.Task("urn", table, validity=0.8), bc.Task("gaussian", table, noise=0.5)

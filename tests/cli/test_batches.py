@@ -75,6 +75,7 @@ def test_bad_arrays_are_refused(command, arrays, message):
     assert (status, message in err, sorted(os.listdir())) == (2, True, ["in.npz", "study.csv"])
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_bytes_and_keeps_its_compilations(command):
     np.save("in.npy", SYMBOLS)
     line, cache = "run in.npy --model delta --out out.csv", {"BAYES_CORTEX_CACHE": "cache"}

@@ -80,6 +80,7 @@ def test_run_keeps_the_rows_and_their_order(command):
     np.testing.assert_allclose(np.exp(-table["surprise"]), [0.625, 0.5, 1], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_compare_writes_its_folder(command):
     people, response = bc.Overreaction(bc.tasks.urn(0.7), 0.3), bc.GaussianReport(0.02)
     trials = bc.simulate(people, response=response, subjects=6, blocks=3, trials=20)
@@ -101,6 +102,7 @@ def test_compare_writes_its_folder(command):
         assert posterior["rate"].shape == (4, 50, 6)
 
 
+@pytest.mark.slow
 def test_inspect_leads_from_a_folder_of_exports_to_a_report(command):
     study, flags = pd.read_csv("study.csv"), "--task urn --validity 0.7"
     Path("exports").mkdir()
@@ -157,6 +159,7 @@ def test_bad_input_gets_one_line_and_writes_nothing(command, content, line, mess
     assert Path("in.csv").read_text() == content
 
 
+@pytest.mark.slow
 def test_the_demo_compares_its_own_file_and_spares_another(command, monkeypatch):
     calls = []
     monkeypatch.setattr(
@@ -170,6 +173,7 @@ def test_the_demo_compares_its_own_file_and_spares_another(command, monkeypatch)
     assert (status, "would replace study.csv" in err) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_stream_gets_predictions_and_anomalies_online(command):
     values = np.tile([1e9, 1e9 + 1, 1e9 + 4], 100).astype(object)
     values[[5, 250]] = "", 1e9 + 40
@@ -201,6 +205,7 @@ def test_a_stream_gets_predictions_and_anomalies_online(command):
         assert (status, cause in err, Path("never.csv").exists()) == (2, True, False)
 
 
+@pytest.mark.slow
 def test_users_own_names_words_and_conditions(command):
     table = pd.read_csv("study.csv").rename(columns={"response": "Slider"})
     table["observation"] = table["observation"].map({0: "blue", 1: "red"})

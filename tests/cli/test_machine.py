@@ -24,6 +24,7 @@ COMPARE = (
 )
 
 
+@pytest.mark.slow
 def test_compare_goes_on_from_its_own_fits_only(command, monkeypatch):
     fit, write, fitted, stop = bc.fit, Path.write_bytes, [], {"Bayes"}
 
@@ -115,6 +116,7 @@ def test_an_os_error_in_a_users_model_keeps_its_traceback(command, monkeypatch):
             command(f"{line} --model mine:model --out out")
 
 
+@pytest.mark.slow
 def test_the_cache_is_bounded_and_a_damaged_compilation_is_replaced(tmp_path):
     program = """
 import pathlib, sys, jax

@@ -29,6 +29,7 @@ def test_an_own_delta_rule_gives_the_built_in_estimate(command):
     assert own == by_path == pytest.approx(built_in, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_they_are_compared_saved_and_run(command):
     own = "--model mine:model --response mine:StudentReport"
     flags = "--model delta --method map --pooling complete --folds 2 --out results"

@@ -29,6 +29,7 @@ def rates():
     return pd.read_csv("out.csv").groupby("subject")["learning_rate"].median().tolist()
 
 
+@pytest.mark.slow
 def test_a_new_subject_gets_the_values_of_the_group_and_the_others_keep_their_own(command):
     found = saved(pooling="partial", formula="rate ~ drug").parameters
     status, out, _ = command("run all.csv --load fit --out out.csv")

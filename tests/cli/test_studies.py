@@ -11,6 +11,7 @@ import bayes_cortex as bc
 from tests.cli.test_commands import command as command
 
 
+@pytest.mark.slow
 def test_a_bandit_is_fitted_compared_and_run_with_each_subjects_rate(command):
     model = bc.Task("bandit").model("delta", start=0.5)
     options = {
@@ -61,6 +62,7 @@ def test_times_follow_the_surprise_of_labels(command):
     assert report["contrasts"][0]["estimate"] == pytest.approx(trend, rel=0.01)
 
 
+@pytest.mark.slow
 def test_audit_finds_the_weights(command):
     model, response = (
         bc.rivals.Grether(bc.tasks.urn(0.65), 0.8, 1.4),
@@ -110,6 +112,7 @@ def test_a_fit_is_run_with_its_noise_column_and_not_with_another_response(comman
     assert (status, "must be the one that was fitted" in err) == (2, True)
 
 
+@pytest.mark.slow
 def test_recover_plans_a_study(command):
     line = (
         "recover --task coin --points 10 --model delta --model bayes --subjects 20 --fix sigma=0.05"

@@ -221,6 +221,7 @@ def test_a_large_archive_is_refused_before_it_is_unpacked(tmp_path):
     assert {x.name for x in tmp_path.iterdir()} == {"a.zip", "b.csv.gz"}
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     st.integers(0, 199),

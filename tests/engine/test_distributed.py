@@ -65,6 +65,7 @@ def workers(folder, task):
             job.stdout.close()
 
 
+@pytest.mark.slow
 def test_two_processes_give_one_processs_answer(trials, tmp_path):
     with workers(tmp_path, "fit") as jobs:
         printed = [job.communicate(timeout=300)[0] for job in jobs]
@@ -78,6 +79,7 @@ def test_two_processes_give_one_processs_answer(trials, tmp_path):
     np.testing.assert_allclose(first[1], alone.parameters["rate"], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_killed_worker_ends_the_job_with_an_error(trials, tmp_path):
     with workers(tmp_path, "wait") as (survivor, victim):
         assert any("ready" in line for line in victim.stdout)

@@ -74,6 +74,7 @@ def test_a_step_that_needs_a_library_keeps_the_plain_loop(monkeypatch):
     assert not calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "observations"),
     [(bc.Bayes(COIN), FLIPS), (bc.Bayes(ROOMS, 0.1), WALK), (kalman(mean=[3, 0]), POSITIONS)],

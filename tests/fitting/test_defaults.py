@@ -42,6 +42,7 @@ def choices(arms=2):
     return bc.simulate(design.model("delta", rate=0.4), design, blocks=3, hazard=0.05, trials=40)
 
 
+@pytest.mark.slow
 def test_people_who_differ_are_pooled_and_their_errors_carry_over():
     rates = special.expit(np.random.default_rng(0).normal(-1, 0.8, 12))
     task = numbers(reports(0, rates, rho=0.7))
@@ -77,6 +78,7 @@ class Mean(bc.Updater):
         return (), bc.Output(bc.Gaussian(self.level[None], np.zeros((1, 1))), 0 * self.level)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mle", "search"])
 def test_a_shared_estimate_has_the_t_interval_of_the_subjects_means(method):
     random = np.random.default_rng(0)
@@ -103,6 +105,7 @@ def test_a_shared_estimate_has_the_t_interval_of_the_subjects_means(method):
     assert ["One subject alone" in text for text in lone.warnings] == [True]
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(zero=ZEROS)
 @pytest.mark.parametrize("model", ["delta", "kalman", "bayes", "hgf"])
@@ -114,6 +117,7 @@ def test_the_zero_point_of_the_outcomes_changes_nothing(model, zero):
     assert moved.parameters == pytest.approx(usual.parameters, rel=0.02, abs=0.01)
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(zero=ZEROS)
 def test_the_zero_point_of_the_reports_changes_nothing(zero):
@@ -139,6 +143,7 @@ def test_starting_values_change_no_prior_and_no_evidence(built, factor):
     assert moved.log_evidence == pytest.approx(usual.log_evidence, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["map", "importance"])
 def test_without_pooling_no_prior_depends_on_other_subjects(method):
     own, found = reports(3, [0.3]).assign(subject="own"), []
@@ -156,6 +161,7 @@ def test_without_pooling_no_prior_depends_on_other_subjects(method):
     assert (abs(first["estimate"] - second["estimate"]) < 0.2 * first["sd"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arms", [2, 4])
 @pytest.mark.parametrize("model", MODELS)
 def test_every_model_starts_each_arm_in_the_middle_of_the_outcomes(model, arms):
@@ -197,6 +203,7 @@ def test_a_default_grid_that_is_too_coarse_is_refused_to_the_models_that_need_it
         bc.Task("gaussian", **flags).model("bayes")
 
 
+@pytest.mark.slow
 def test_a_search_finds_the_best_of_several_modes():
     """Reports that mix a slow and a fast learner leave two valleys in the rate, for some people."""
     random, rates = np.random.default_rng(0), special.expit(np.linspace(-9, 9, 500))

@@ -84,6 +84,7 @@ def test_partial_pooling_maximises_the_marginal_likelihood(trials):
     assert not fit.warnings
 
 
+@pytest.mark.slow
 def test_hierarchical_nuts_equals_quadrature(trials):
     fit = bc.fit(MODEL, trials, response=REPORT, fixed="sigma", method="nuts", pooling="partial")
     mean, spread, logs = group_posterior(trials)
@@ -99,6 +100,7 @@ def test_hierarchical_nuts_equals_quadrature(trials):
     assert dict(data.log_likelihood["responses"].sizes) == {"chain": 4, "draw": 1000, "block": 12}
 
 
+@pytest.mark.slow
 def test_a_second_fit_of_the_same_shape_does_not_compile(trials, compilations):
     other, second = bc.simulate(MODEL, trials, seed=1), bc.DeltaRule(0.2)
     options = {"method": "nuts", "pooling": "complete", "warmup": 30, "draws": 20}
@@ -113,6 +115,7 @@ def test_a_second_fit_of_the_same_shape_does_not_compile(trials, compilations):
     np.testing.assert_array_equal(again.draws["rate"], first.draws["rate"])
 
 
+@pytest.mark.slow
 def test_two_subjects_of_five_trials_reach_arviz():
     trials = bc.simulate(MODEL, bc.tasks.coin(), subjects=2, trials=5)
     fit = bc.fit(MODEL, trials, method="nuts", pooling="partial", warmup=50, draws=50)
@@ -124,6 +127,7 @@ def test_two_subjects_of_five_trials_reach_arviz():
         assert _arviz._module()[0].loo(data, pointwise=True).pareto_k.size == count
 
 
+@pytest.mark.slow
 def test_any_leaf_can_be_freed():
     truth = bc.Bayes(bc.World([0.2, 0.8], [[0.7, 0.3], [0.3, 0.7]], values=[0, 1]), 0.2)
     trials = bc.simulate(truth, response=bc.GaussianReport(0.02), blocks=5, trials=20)
@@ -134,6 +138,7 @@ def test_any_leaf_can_be_freed():
     assert 0.75 < row["lower"] < row["estimate"] < row["upper"] < 0.85
 
 
+@pytest.mark.slow
 def test_what_the_data_cannot_identify_is_finite_and_said():
     hard = bc.SurpriseReset(bc.tasks.urn(0.7), 1.0)
     with pytest.warns(bc.FitWarning, match="do not identify threshold"):
@@ -145,6 +150,7 @@ def test_what_the_data_cannot_identify_is_finite_and_said():
     assert np.isfinite([fit.log_likelihood, *fit.parameters.values()]).all()
 
 
+@pytest.mark.slow
 def test_correlated_errors_are_noticed_and_can_be_fitted():
     trials = bc.simulate(MODEL, bc.tasks.coin(), response=bc.GaussianReport(0.1, 0.7), trials=600)
     with pytest.warns(bc.FitWarning, match="errors are correlated"):

@@ -23,6 +23,7 @@ def frame():
     return bc.simulate(MODEL, table, parameters=values, **options).to_frame()
 
 
+@pytest.mark.slow
 def test_terms_of_subjects_blocks_and_trials_equal_a_loop(frame):
     values = {"rate:age": 0.02, "rate:drug[yes]": 0.5, "rate:cue": -0.7, "sigma:cue": 0.3}
     centred = frame[["age", "cue"]] - frame[["age", "cue"]].mean()
@@ -39,6 +40,7 @@ def test_terms_of_subjects_blocks_and_trials_equal_a_loop(frame):
     np.testing.assert_allclose(found, expected, 1e-3, 1e-3)
 
 
+@pytest.mark.slow
 def test_an_effect_within_subjects_is_paired(frame, tmp_path):
     fit = bc.fit(MODEL, frame, formula="rate ~ age + drug", pooling="partial", method="laplace")
     table = fit.contrasts()
@@ -52,6 +54,7 @@ def test_an_effect_within_subjects_is_paired(frame, tmp_path):
     pd.testing.assert_frame_equal(bc.load(tmp_path / "fit").contrasts(), table)
 
 
+@pytest.mark.slow
 def test_a_contrast_is_in_its_columns_unit(frame):
     first, second = (
         bc.fit(

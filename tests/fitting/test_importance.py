@@ -100,6 +100,7 @@ def test_held_out_blocks_equal_quadrature_even_where_one_needs_a_refit(trials, p
     )
 
 
+@pytest.mark.slow
 def test_it_is_a_fit_like_any_other(trials, tmp_path):
     fit, again, split = (fitted(trials, "partial", seed=3, devices=x) for x in (None, None, 2))
     np.testing.assert_array_equal(fit.draws["rate"], again.draws["rate"])
@@ -141,6 +142,7 @@ def test_two_modes_are_both_found():
     np.testing.assert_allclose(np.bincount(signs @ [1, 2]) / len(signs), 0.25, atol=0.06)
 
 
+@pytest.mark.slow
 def test_twelve_parameters_are_right_or_warned_about_and_auto_leaves_them_to_nuts():
     data, sums = np.random.default_rng(0).normal(1, 0.3, (1, 20, 12)), np.tri(12)
     cov = np.linalg.inv(np.eye(12) + 20 * sums.T @ sums / 0.09)
@@ -155,12 +157,14 @@ def test_twelve_parameters_are_right_or_warned_about_and_auto_leaves_them_to_nut
     assert (chosen.method, "because a subject has 12 parameters" in repr(chosen)) == ("nuts", True)
 
 
+@pytest.mark.slow
 def test_a_posterior_that_it_cannot_cover_is_warned_about():
     data = np.random.default_rng(0).normal(4, 0.3, (1, 30, 9))
     with pytest.warns(bc.FitWarning, match="Importance sampling failed.*use nuts"):
         bc.fit(Mean(jnp.ones(9), True), data, {"at": dist.Normal(0, 3)}, method="importance")
 
 
+@pytest.mark.slow
 def test_a_hard_threshold_is_pooled():
     world, truth = bc.tasks.coin(points=8), np.array([0.8, 1.0, 1.3, 1.6])
     options = {"response": bc.GaussianReport(0.02)}
@@ -187,6 +191,7 @@ def test_a_hard_threshold_is_pooled():
     assert fit.parameters["threshold_group"] == pytest.approx(1.15, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_formula_equals_laplace_where_that_is_accurate():
     random = np.random.default_rng(0)
     table = bc.simulate(
@@ -217,6 +222,7 @@ def test_pareto_k_is_arvizs():
     np.testing.assert_allclose(pareto_k(logs), theirs.pareto_k, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_hard_columns_threshold_and_share_are_pooled():
     objects = bc.tasks.objects(4, points=4, grid=(3, 3), features=4)
     sizes = bc.column.Sizes(modules=8, side=6, minicolumns=60, cells=4, output_cells=128)
@@ -249,6 +255,7 @@ def test_a_narrow_group_cannot_gain_from_lone_points_in_a_subjects_heavy_tail():
     assert (found - stats.t.logpdf(centres[:, 0] / 0.3, 5) - np.log(second)).max() < 3
 
 
+@pytest.mark.slow
 def test_subjects_who_say_little_of_a_parameter_do_not_draw_its_spread_to_infinity():
     trials = bc.simulate(bc.Overreaction(bc.tasks.urn(0.7), 0.3), subjects=14, blocks=2, trials=12)
     fit = bc.fit(bc.DeltaRule(0.2), trials, method="importance", pooling="partial", draws=50)

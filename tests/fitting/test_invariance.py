@@ -30,6 +30,7 @@ class Level(bc.Updater):
         return (), bc.Output(bc.Gaussian(self.level[None], jnp.zeros((1, 1))), surprise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mle", "map", "laplace"])
 @settings(max_examples=2)
 @given(unit=POWERS, start=POWERS)

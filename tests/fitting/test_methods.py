@@ -18,6 +18,7 @@ from tests.fitting.test_fit import trials as trials
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_cortex.FitWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "tolerance"),
     [({"method": "laplace"}, 0.5), ({"method": "svi", "batch_size": 2, "steps": 600}, 0.3)],
@@ -51,6 +52,7 @@ def test_mini_batches_weigh_the_likelihood_as_the_whole_does(trials):
     assert fit.parameters["rate"] == pytest.approx(weights @ rates, abs=sd)
 
 
+@pytest.mark.slow
 def test_the_search_finds_a_hard_threshold_that_gradients_cannot():
     world, truth = bc.tasks.coin(points=8), np.array([0.9, 1.6])
     study = bc.simulate(
@@ -73,6 +75,7 @@ def test_the_search_finds_a_hard_threshold_that_gradients_cannot():
         bc.fit(start, study, method="search", pooling="partial")
 
 
+@pytest.mark.slow
 def test_a_parameter_by_condition_or_group(trials):
     table = trials.to_frame()
     table["pace"] = np.where(table["block"] == 1, "slow", "fast")
@@ -108,6 +111,7 @@ def test_a_parameter_by_condition_or_group(trials):
         bc.fit(MODEL, table, by={"rate": "trial"}, method="map")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chains", [2, 3])
 def test_devices_share_the_blocks_or_the_chains(trials, chains):
     some = trials.to_frame()[:-24]
@@ -185,6 +189,7 @@ def test_predictive_checks_pass_the_truth_and_catch_a_misfit(trials):
     assert stats.kstest(2 * prior.replicates[:, 0] - 1, stats.beta(2, 6).cdf).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_recovery_and_confusion():
     models = {"delta": MODEL, "twin": bc.DeltaRule(0.5), "biased": bc.DeltaRule(0.5, 0.05)}
     free = {name: {"rate": dist.Beta(2, 8)} for name in models}
@@ -212,6 +217,7 @@ def test_comparison_by_subject_adds_up(trials):
     assert bc.plot.subjects(table).get_ylabel()
 
 
+@pytest.mark.slow
 def test_the_search_leaves_the_range_of_a_wrong_prior():
     study = bc.simulate(
         bc.DeltaRule(0.6), bc.tasks.coin(), response=bc.GaussianReport(0.05), blocks=5, trials=200
@@ -243,6 +249,7 @@ def test_levels_that_a_subject_never_met_do_not_count(trials):
         fit.model_for(first, arm="placebo")
 
 
+@pytest.mark.slow
 def test_the_evidence_for_a_model_does_not_depend_on_the_kind_of_maximum():
     first, second = (
         bc.recover(MODEL, bc.tasks.coin(), studies=8, trials=10, method=method).log_evidence

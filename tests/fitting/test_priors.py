@@ -31,6 +31,7 @@ PRIORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PRIORS)
 def test_a_support_is_kept_and_saved(trials, name, tmp_path):
     fit = bc.fit(
@@ -51,6 +52,7 @@ def test_the_bounds_of_a_spread_are_kept(trials, method):
     assert fit.parameters["rate_spread"] > 0.15
 
 
+@pytest.mark.slow
 def test_a_covariance_stays_positive_definite():
     noise = np.array([[4e4, -1.9], [-1.9, 1e-4]])
     data = np.random.default_rng(0).multivariate_normal([0, 0], noise, 200)

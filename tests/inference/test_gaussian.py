@@ -52,6 +52,7 @@ def test_importance_sampling_gives_each_subjects_posterior_and_evidence():
     np.testing.assert_allclose(method.evidence(found)[1][:, 0], expected, atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["laplace", "svi", "nuts", "importance"])
 def test_partial_pooling_with_a_known_spread_is_gaussian_too(name):
     spread = dist.LogNormal(np.log(0.8), 0.01)

@@ -25,6 +25,7 @@ def masked(leaf):
     return np.ma.array(leaf, mask=np.broadcast_to(~SEEN, leaf.T.shape).T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*FAMILIES.values(), "kalman", "bayes-actions"])
 def test_a_masked_step_is_unobserved(name):
     model, plain = CASES[name].build(0.3), CASES[name].observe(np.random.default_rng(0), 6)
@@ -136,6 +137,7 @@ def test_a_later_change_to_an_array_changes_nothing(build):
     assert_same(built, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

@@ -56,6 +56,7 @@ def assert_one_sided(score):
         np.testing.assert_allclose(slopes, (both(edge + step)[0] - value) / step, 1e-4, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCORES)
 def test_both_modes_give_the_one_sided_derivative(name, float64):
     assert_one_sided(SCORES[name])

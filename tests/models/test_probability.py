@@ -38,6 +38,7 @@ def totals(model, observations, listed):
     return [total_probability(model, state, *listed) for state in states]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in CASES if name not in SCORES_ONLY])
 def test_the_forecast_sums_to_one(name):
     model, observations = CASES[name].build(0.3), CASES[name].observe(np.random.default_rng(0), 6)
@@ -53,6 +54,7 @@ def test_a_score_is_refused_as_evidence(name):
         bc.fit(model, [observations], response="evidence")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("encoder", "values", "width"),
     [
@@ -77,6 +79,7 @@ def learned(frames, **options):
     return H.Learner(layers, symbols=True, **options).fit(np.asarray(frames)).network
 
 
+@pytest.mark.slow
 def test_a_learned_hierarchy_finds_the_beat_and_explains_new_data():
     world = bc.tasks.hierarchical_world(2, groups=2, members=2, duration=4)
     train, test = (H.sample(world, 4000, seed=seed).inputs for seed in (1, 2))

@@ -6,6 +6,7 @@ import bayes_cortex as bc
 from tests import two_step
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayes_cortex.FitWarning")
 def test_figures_show_the_fit_on_the_given_axes():
     model = bc.DeltaRule(0.3)

@@ -9,6 +9,7 @@ from tests.released.programs import PROGRAMS
 VALUES = json.loads(Path(__file__).with_name("values.json").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayes_cortex.FitWarning")
 @pytest.mark.parametrize("program", PROGRAMS, ids=lambda program: program.__name__)
 def test_a_released_program_gives_the_released_values(program, tmp_path, monkeypatch):

@@ -37,6 +37,7 @@ def leaks(*texts):
     return [x for x in texts if "private" in x.lower() or Path.cwd().name in x]
 
 
+@pytest.mark.slow
 def test_the_command_lines_results(command, study, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     model = shutil.copy(mine.__file__, study.parent / "theirs.py")

@@ -46,6 +46,7 @@ def test_the_page_has_the_answer_and_what_reproduces_it(written):
     assert "<img" not in page
 
 
+@pytest.mark.slow
 def test_the_methods_say_what_was_held_fixed_and_how_errors_were_modelled(written):
     page = written[0].read_text()
     assert "In delta, we held fixed initial = [0.5, 0.5]." in page
@@ -72,6 +73,7 @@ def test_one_fit_has_a_page_and_results_are_tables_in_a_notebook(written, tmp_pa
         assert f"<th>{name}</th>" in result._repr_html_()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
 def test_in_a_browser_it_asks_for_nothing_draws_everything_and_shows_markup_as_text(written):
     from playwright.sync_api import sync_playwright

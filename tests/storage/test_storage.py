@@ -28,6 +28,7 @@ def test_every_class_has_a_name_of_its_own():
     assert tags.most_common(1)[0][1] == 1
 
 
+@pytest.mark.slow
 def test_plain_values_keys_tables_and_priors(tmp_path):
     with jax.enable_x64(True):
         wide = jax.numpy.array(0.1)

@@ -47,6 +47,7 @@ def test_a_users_program_gets_nuts_predictions_and_loo(table):
     assert loo.n_data_points == len(table) == 180
 
 
+@pytest.mark.slow
 def test_svi_finds_the_same_mode(table):
     guide = autoguide.AutoDelta(program)
     svi = SVI(program, guide, numpyro.optim.Adam(0.05), Trace_ELBO())

@@ -107,6 +107,7 @@ def test_it_works_inside_a_numpyro_model(frame):
     assert slope == pytest.approx(float(density(0.21) - density(0.19)) / 0.02, rel=0.02)
 
 
+@pytest.mark.slow
 def test_simulated_responses_have_the_stated_distribution():
     response = bc.GaussianReport(0.2, rho=0.7)
     table = bc.simulate(MODEL, response=response, trials=20_000).to_frame()

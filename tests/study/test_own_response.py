@@ -7,6 +7,7 @@ from tests.mine import StudentReport
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_cortex.FitWarning")
 
 
+@pytest.mark.slow
 def test_it_is_simulated_fitted_pooled_checked_compared_and_saved(tmp_path):
     model, size = bc.DeltaRule(0.3), {"subjects": 4, "blocks": 3, "trials": 200, "hazard": 0.1}
     trials = bc.simulate(model, bc.tasks.coin(), response=StudentReport(0.05, 3), **size)

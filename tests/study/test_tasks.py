@@ -28,6 +28,7 @@ def table(kind, unit=1.0, names="abc"):
     return frame
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("kind", ["gaussian", "symbols", "bandit"])
 def test_a_likelihood_is_free_of_units_and_labels(kind, name):
@@ -85,6 +86,7 @@ def test_a_loss_on_one_arm_speaks_for_the_other():
     )
 
 
+@pytest.mark.slow
 def test_a_bandit_with_times_is_simulated_recovered_and_checked():
     model = bc.Task("bandit").model("rescorla-wagner", rate=0.4)
     response = bc.JointResponse(
@@ -119,6 +121,7 @@ def test_a_bandit_with_times_is_simulated_recovered_and_checked():
         bc.simulate(model, trials)
 
 
+@pytest.mark.slow
 def test_regressors_are_each_subjects_own():
     task, rates = bc.Task("gaussian", noise=10, low=0, high=300), [0.2, 0.7]
     options = {"response": bc.GaussianReport(0.1), "parameters": {"rate": rates}}
@@ -220,6 +223,7 @@ def test_a_model_that_explains_nothing_is_fitted_at_chance():
     assert fit.log_likelihood == pytest.approx(-300 * np.log(3), abs=2)
 
 
+@pytest.mark.slow
 def test_figures_of_three_arms_show_the_choices_alone():
     task = bc.Task("bandit", table("bandit").assign(rt=np.linspace(400, 600, 20)))
     fit = bc.fit(task.model("delta"), task, response="choice+rt", starts=1, method="map")

@@ -13,6 +13,7 @@ OBJECTS = bc.tasks.objects(8, points=3, grid=(4,), features=3)
 EPISODES = bc.tasks.touches(OBJECTS, episodes=20, steps=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "form"), [(B.Summing, "accumulating"), (B.Incremental, "published")]
 )
@@ -27,6 +28,7 @@ def test_the_sparse_column_equals_the_dense_one(rule, form):
     np.testing.assert_allclose(sparse.objects.probs, dense.objects.probs, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "distance"), [(B.BinaryColumn, 1e-6), (B.BayesianColumn, 0.15)])
 def test_a_column_is_near_the_ideal_observer(kind, distance):
     twin, trace = (
@@ -39,6 +41,7 @@ def test_a_column_is_near_the_ideal_observer(kind, distance):
     assert not trace.bursting.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [B.BinaryColumn, B.BayesianColumn])
 def test_two_columns_vote_and_an_unknown_location_bursts(kind):
     objects = {"ab": {0: "a", 1: "b"}, "ac": {0: "a", 1: "c"}, "db": {0: "d", 1: "b"}}
@@ -52,6 +55,7 @@ def test_two_columns_vote_and_an_unknown_location_bursts(kind):
     np.testing.assert_allclose(trace.surprise, [np.log(3), np.inf], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_published_output_cell_gives_the_chance_of_its_object_and_then_fades():
     objects = {"ab": {0: "a", 1: "b"}, "ac": {0: "a", 1: "c"}}
     sparse = B.Sizes(minicolumns=3000, output_cells=100, active_output_cells=3)  # No code overlaps.
@@ -63,6 +67,7 @@ def test_a_published_output_cell_gives_the_chance_of_its_object_and_then_fades()
     np.testing.assert_allclose(levels, [0.5, 0.35, 0], 1e-5)
 
 
+@pytest.mark.slow
 def test_fitting_lowers_a_rate_that_forgets_the_first_objects():
     column = B.BayesianColumn(OBJECTS, B.Incremental(0.3, 0.01), sizes=SIZES, repetitions=2)
     fitted = B.fit_settings(column, EPISODES.touches, EPISODES.objects, free=["rate"], steps=12)
@@ -86,6 +91,7 @@ def test_a_full_pool_and_missing_locations_are_reported():
         B.Sizes(output_cells=10)
 
 
+@pytest.mark.slow
 def test_apical_feedback_keeps_the_default_column_accurate():
     objects = bc.tasks.objects(30, points=5, grid=(10,), features=10)
     touches, truth, _ = bc.tasks.touches(objects, episodes=20, steps=5)
@@ -95,6 +101,7 @@ def test_apical_feedback_keeps_the_default_column_accurate():
         bc.run_batch(column, touches, parameters={"rule.rate": 0.1})
 
 
+@pytest.mark.slow
 def test_by_default_there_is_a_segment_for_every_place_of_a_feature():
     long = {"rod": dict.fromkeys(range(140), "wood"), "peg": {0: "tin"}}
     column = B.BayesianColumn(long, repetitions=2)

@@ -47,6 +47,7 @@ def by_the_equations(rule, pre, post):
     return np.log(second), np.log(np.where(first * second == 0, 1, both / (first * second)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", RULES)
 def test_sparse_dense_and_batched_forms_equal_the_equations(name, float64):
@@ -80,6 +81,7 @@ def test_a_recurrent_layer_has_no_weight_to_itself():
     )
 
 
+@pytest.mark.slow
 def test_the_sparse_form_is_exact_in_float32_after_two_million_steps():
     rule, one = B.Incremental(1e-6, 0.0), B.Active(jnp.array([0]))
     other, start = B.Active(jnp.array([1])), rule.update(rule.init(2, 2, sparse=True), one, one)
@@ -126,6 +128,7 @@ def test_without_noise_a_trace_is_the_delta_rule():
     np.testing.assert_allclose(ours.surprise, delta.surprise, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_updater_learns_transitions_and_its_rate_can_be_fitted():
     assert bc.run(bc.BCPNN(0.1, 3), np.arange(90) % 3).surprise[-3:].max() < 0.01
     options = {"subjects": 2, "blocks": 4, "trials": 40, "response": bc.GaussianReport(0.02)}

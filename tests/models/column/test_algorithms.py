@@ -52,6 +52,7 @@ def test_inference(columns, sizes, resets):
     assert bool(gates) == resets
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("chances", "forgive", "columns"),
     [(1, "both", 1), (3, "both", 2), (2, "feature", 1), (3, "location", 1)],
@@ -70,6 +71,7 @@ def test_similarity(chances, forgive, columns):
     assert chances == 1 or spared
 
 
+@pytest.mark.slow
 def test_one_chance_at_radius_zero_is_plain_inference():
     column = crowded(resets=False)
     touches = bc.tasks.touches(column.objects, episodes=20, steps=6).touches
@@ -126,6 +128,7 @@ def test_without_surprise_algorithm_5_1_is_algorithm_3_2():
     assert eqx.tree_equal(resetting, plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [1, 3])
 def test_the_relaxation_at_temperature_zero_is_the_hard_column(columns):
     hard = crowded(1, columns)

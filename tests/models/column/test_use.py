@@ -26,6 +26,7 @@ def column():
     return C.Column(C.Objects(KITCHEN, features=["fur"]), sizes=ROOMY)
 
 
+@pytest.mark.slow
 def test_a_story_of_recognition_surprise_and_failure(column):
     features = ["side", "rim", "handle", "lid", "fur", "side"]
     touches = column.objects.touches(features, [(0, -1), (1, 1), (0, 0), (0, 0), (0, 1)])
@@ -38,6 +39,7 @@ def test_a_story_of_recognition_surprise_and_failure(column):
     np.testing.assert_allclose(trace.objects.probs[1], [0.5, 0.5, 0])
 
 
+@pytest.mark.slow
 def test_with_room_the_column_is_definition_5_1():
     objects = bc.tasks.objects(8, features=5)
     column, twin = C.Column(objects, sizes=ROOMY), C.Twin(objects)
@@ -85,6 +87,7 @@ def test_information_gain_is_the_expected_divergence_given_contact():
     np.testing.assert_allclose(gains, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_information_policy_needs_fewer_touches():
     twin = C.Twin(bc.tasks.objects(30, features=3))
     entropy = {
@@ -96,6 +99,7 @@ def test_the_information_policy_needs_fewer_touches():
     assert entropy["information"] < 0.9 * entropy["random"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["swap", "glimpse"])
 def test_a_closed_loop_holds_still_after_surprise_and_can_be_replayed(column, kind):
     run = C.explore(
@@ -111,6 +115,7 @@ def test_a_closed_loop_holds_still_after_surprise_and_can_be_replayed(column, ki
     np.testing.assert_array_equal(run.trace.located[:, -1], run.objects[:, -1])
 
 
+@pytest.mark.slow
 def test_more_columns_recognise_sooner():
     objects, shares = bc.tasks.objects(10, features=20), []
     for columns in (1, 3):
@@ -120,6 +125,7 @@ def test_more_columns_recognise_sooner():
     assert shares[0] < 0.1 < 0.4 < shares[1]
 
 
+@pytest.mark.slow
 def test_similar_objects_are_found_and_placed_together(column):
     near = np.ones((6, 6)) - np.eye(6)
     handle, spout = map(column.objects.features.index, ("handle", "spout"))
@@ -148,6 +154,7 @@ def test_the_three_selections(column):
     np.testing.assert_array_equal(higher.recall("jug"), column.codes("jug"))
 
 
+@pytest.mark.slow
 def test_fitted_thresholds_are_whole_and_beat_too_strict_ones():
     column = crowded(
         sizes=C.Sizes(modules=3, minicolumns=60, output_cells=200, active_output_cells=6)
@@ -175,6 +182,7 @@ def test_a_table_gives_the_same_objects():
     assert twin.by_object(trace.belief).probs[-1].tolist() == [1, 0]
 
 
+@pytest.mark.slow
 def test_columns_of_different_seeds_batch():
     columns = [C.Column(KITCHEN, seed=seed) for seed in range(2)]
     touches = columns[0].objects.touches(["side", "handle"], [(1, 0)])
@@ -226,6 +234,7 @@ def test_bad_input_is_named(column, action, message):
         action(column)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "shape"), [(150, {}), (6, {"points": 64, "grid": (8, 8), "features": 4})]
 )

@@ -67,6 +67,7 @@ def test_a_static_model_reaches_the_closed_form_posterior():
     np.testing.assert_allclose(found.cov[-1], cov, 1e-9)
 
 
+@pytest.mark.slow
 def test_no_output_depends_on_a_later_observation(drawn):
     model = F.GeneralizedFilter(system(bent), order=4, substeps=2, learn={"damping": 0.1})
     first, second = (
@@ -78,6 +79,7 @@ def test_no_output_depends_on_a_later_observation(drawn):
     assert (np.asarray(first.belief.mean)[12] != np.asarray(second.belief.mean)[12]).all()
 
 
+@pytest.mark.slow
 def test_at_its_full_lag_the_updater_is_the_offline_filter_on_either_path(drawn):
     model, samples = F.GeneralizedFilter(system(), lag=2), F.Samples(drawn.data, BUMP / 2)
     offline = np.asarray(model.invert(samples).states.mean)
@@ -87,6 +89,7 @@ def test_at_its_full_lag_the_updater_is_the_offline_filter_on_either_path(drawn)
     assert abs(offline - drawn.states).mean() < 0.05
 
 
+@pytest.mark.slow
 def test_gaps_widen_the_belief_and_spare_the_rest(drawn):
     model, data = F.GeneralizedFilter(system()), drawn.data.copy()
     data[9, 0] = data[15] = np.nan
@@ -113,6 +116,7 @@ def test_an_interval_is_a_change_of_units(drawn):
     np.testing.assert_allclose(first, second, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_gradients_are_those_of_what_is_computed(drawn, float64):
     @jax.jit
     def action(damping):
@@ -124,6 +128,7 @@ def test_gradients_are_those_of_what_is_computed(drawn, float64):
     )
 
 
+@pytest.mark.slow
 def test_fit_recovers_a_parameter_and_leaves_float64_off():
     def leaky(leak):
         level = F.Level(
@@ -148,6 +153,7 @@ def test_fit_recovers_a_parameter_and_leaves_float64_off():
     assert not jax.enable_x64.value
 
 
+@pytest.mark.slow
 def test_divergence_is_reported_with_its_step(drawn):
     level = F.Level(
         output, oscillate, states=[0, 0], causes=0, log_precision=lambda x, v, p: 8 - 6 * v
@@ -167,6 +173,7 @@ def test_simulated_noise_has_its_precision_and_smoothness():
     )
 
 
+@pytest.mark.slow
 def test_the_kalman_twin_conditions_a_joint_gaussian(drawn, float64):
     model, data = F.Kalman.of(system(cause_mean=0.3)), np.array(drawn.data[6:10], float)
     data[1, 0] = np.nan
@@ -187,6 +194,7 @@ def test_the_kalman_twin_conditions_a_joint_gaussian(drawn, float64):
     np.testing.assert_allclose(bc.run(model, data).log_evidence, expected, 1e-9)
 
 
+@pytest.mark.slow
 def test_covariances_stay_positive_over_a_thousand_steps():
     data = F.simulate(system(), 1000, substeps=2).data
     for model in (F.Kalman.of(system()), F.GeneralizedFilter(system(), float64=False)):
@@ -249,6 +257,7 @@ def test_the_stiff_exponential_equals_scipys(stiffness, float64):
     np.testing.assert_allclose(stiff_expm1(matrix, 8), expected, atol=1e-12 + 1e-15 * stiffness)
 
 
+@pytest.mark.slow
 def test_many_gaps_leave_the_observed_steps_accurate():
     level = F.Level(
         lambda x, v, p: x, lambda x, v, p: v - 0.3 * x, states=0, causes=0, log_precision=6

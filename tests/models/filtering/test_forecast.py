@@ -26,6 +26,7 @@ def data():
     return np.array(F.simulate(leaky(), 120, substeps=4).data)
 
 
+@pytest.mark.slow
 def test_a_linear_system_soon_has_its_twins_surprise_through_gaps(data):
     data = data.copy()
     data[30:40] = data[50, 0] = np.nan

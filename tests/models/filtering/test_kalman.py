@@ -116,6 +116,7 @@ def textbook(model, data):
     return total + mean[STATES:].sum()
 
 
+@pytest.mark.slow
 def test_gradients_are_true_at_every_rank(float64):
     data = draw(0)[1][:3]
 
@@ -130,6 +131,7 @@ def test_gradients_are_true_at_every_rank(float64):
         )
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_the_evidence(float64):
     model, data = F.Kalman([[0.9]], [[1.0]], [[0.5]], [[1.0]]), draw(0)[1][:, 0]
 

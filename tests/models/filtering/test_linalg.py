@@ -47,6 +47,7 @@ def batch_axes_of_lapack(function, *arguments):
     return set(re.findall(r'@lapack_.*num_batch_dims = "(\d+)"', lowered.as_text()))
 
 
+@pytest.mark.slow
 def test_a_batch_of_filters_and_its_gradient_factorise_one_matrix_at_a_time():
     def surprise(rate, data):
         level = F.Level(lambda x, v, p: x, lambda x, v, p: -p["rate"] * jnp.sin(x), states=[0.0])

@@ -24,6 +24,7 @@ def test_the_operators(float64):
         np.testing.assert_allclose(found[0], case["derivatives"], 1e-8, 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", spm.NAMES)
 def test_the_posteriors(name):
     errors = spm.errors(name)

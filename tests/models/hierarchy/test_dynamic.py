@@ -30,6 +30,7 @@ def assert_filtered(trace, tree, likelihoods, restarts):
                 np.testing.assert_allclose(probs, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["partition", "overlapping"])
 @pytest.mark.parametrize(
     ("shape", "durations", "restarts"),
@@ -62,6 +63,7 @@ def test_inferred_timing_weighs_each_restart_by_its_hazard():
     )
 
 
+@pytest.mark.slow
 def test_the_thesis_feedback_is_table_4_1():
     tree, network, symbols, likelihoods = draw(((), ()), "overlapping", steps=3)
     model = H.DynamicNetwork(network, [3, 2], feedback="chain")
@@ -110,6 +112,7 @@ def test_impossible_evidence_is_passed_over():
     assert trace.coincidences[0].probs[1].tolist() == [[0, 1, 0]]
 
 
+@pytest.mark.slow
 def test_fit_reaches_sigma():
     node = H.Node([0, 0, 1], patterns=[[0.0, 0], [1, 0], [0, 1]])
     inputs = H.sample(H.Network(node, sigma=0.5, durations=[4]), 400).inputs

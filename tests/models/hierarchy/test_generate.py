@@ -9,6 +9,7 @@ from tests.models.hierarchy import reference
 H = bc.hierarchy
 
 
+@pytest.mark.slow
 def test_pairs_of_steps_have_the_networks_probabilities():
     tree = reference.random_tree(np.random.default_rng(0), ((), ()), "overlapping")
     network = H.Network(reference.to_node(tree), [0.3, 0.7], durations=[2, 2])

@@ -30,6 +30,7 @@ def test_figure_2_11_gives_its_four_groups(noise, patterns):
     )
 
 
+@pytest.mark.slow
 def test_the_tree_and_the_chains_are_recovered_from_shuffled_streams():
     world, order = bc.tasks.hierarchical_world(3), [2, 0, 3, 1]
     drawn = H.sample(world, 12_000, durations=[(2, 8)] * 3)
@@ -95,6 +96,7 @@ def shapes(names, top=1, left=2):
     return images
 
 
+@pytest.mark.slow
 def test_the_classifier_is_invariant_learns_more_and_refines():
     names = ["L", "T", "H"]
     layers = [H.Layer(2, 8, shared=True), H.Layer(3, members=2, shared=True)]
@@ -208,6 +210,7 @@ def test_an_input_that_is_scored_without_its_own_memory_has_something_to_teach()
     np.testing.assert_allclose(np.ravel(losses), expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_feedback_cleans_an_image_and_overlapping_objects_are_explained_in_turn():
     images = np.zeros((4, 8, 8))
     images[0, 1], images[1, :, 1], images[2, 6, :6], images[3, 1, :7] = 1, 1, 1, 1

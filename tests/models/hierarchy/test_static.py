@@ -37,6 +37,7 @@ def assert_beliefs(result, joint, tree, combine=sum):
     )
 
 
+@pytest.mark.slow
 @every_kind
 @settings(max_examples=8)
 @given(seed=seeds)

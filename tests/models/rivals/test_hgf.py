@@ -116,6 +116,7 @@ def test_wild_volatilities_give_no_nan(noise, update):
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(trace.outputs))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayes_cortex.FitWarning")
 def test_a_fit_survives_repairs_and_gives_each_level_as_a_regressor():
     task = bc.Task("gaussian", noise=10, low=0, high=300)

@@ -32,6 +32,7 @@ def test_an_input_of_zeros_activates_no_column():
     ]
 
 
+@pytest.mark.slow
 def test_a_cycle_is_learned_for_good_with_boosting_on():
     patterns = np.random.default_rng(0).random((10, 100)) < 0.2
     region = S.Region(cells=8, segments=RULE, pooler=S.SpatialPooler(256, 0.04, boost=1, youth=300))
@@ -42,6 +43,7 @@ def test_a_cycle_is_learned_for_good_with_boosting_on():
     assert not bursting[1500:].any()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")  # The next test reuses its program.
 def test_a_repeated_pattern_settles():
     first = feed([3])
@@ -59,6 +61,7 @@ def test_a_steady_region_has_one_code_for_a_held_input(steady, codes):
     assert min(len(np.unique(trace.cells[0][-8:], axis=0)), 2) == codes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("options", "endings"), [({"form": "published"}, [3, 4]), ({}, [3])])
 def test_a_region_keeps_a_shortcut_apart_from_the_full_sequence(options, endings):
     region = S.Region(cells=8, segments=RULE, orders=2, **options)
@@ -71,6 +74,7 @@ def test_a_region_keeps_a_shortcut_apart_from_the_full_sequence(options, endings
     assert np.flatnonzero(np.asarray(after_2)[codes].all(axis=1)).tolist() == endings
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_noise_fills_a_fixed_pool_and_well_used_segments_survive():
     state = learned = feed(np.arange(5)).state
@@ -84,6 +88,7 @@ def test_noise_fills_a_fixed_pool_and_well_used_segments_survive():
     assert not feed(np.arange(5), state, SMALL.learning(False)).bursting[1:].any()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_the_default_memory_forecasts_noisy_sources_and_still_learns_long_sequences():
     model = S.SequenceMemory(S.Categories(10))
@@ -95,6 +100,7 @@ def test_the_default_memory_forecasts_noisy_sources_and_still_learns_long_sequen
     assert bc.run(model, shown, keep=[]).surprise[2007::8].mean() < 0.05
 
 
+@pytest.mark.slow
 def test_learning_off_changes_no_synapse_and_a_reset_cuts_the_context():
     state = feed(np.arange(5)).state
     frozen = feed(noise(0), state, SMALL.learning(False)).state
@@ -108,6 +114,7 @@ def test_learning_off_changes_no_synapse_and_a_reset_cuts_the_context():
     assert flagged.bursting.tolist() == [0, 1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_the_memory_comes_close_to_its_twin_on_the_high_order_task():
     task = bc.tasks.high_order(6000, seed=1)
@@ -129,6 +136,7 @@ def test_near_values_share_columns():
     assert (hours @ hours[0]).tolist() == [24, 21, 0, 24]
 
 
+@pytest.mark.slow
 def test_a_context_tells_apart_what_the_values_cannot():
     region = S.Region(cells=1, segments=S.Segments(new=20, activation=16, matching=16))
     model = S.SequenceMemory(S.Categories(2, 64, 10), region, context=S.Periodic(4, 64, 10))
@@ -149,6 +157,7 @@ def test_the_pooler_converges_to_codes_that_resist_noise():
         pooler.fit(np.tile(patterns, (5, 1)), passes=1)
 
 
+@pytest.mark.slow
 def test_staged_training_reaches_every_level_and_leaves_feedback_for_later():
     regions = [
         S.Region(cells=4, segments=RULE, feedback=RULE),

@@ -66,6 +66,7 @@ def test_online_em_comes_close_to_the_source_and_hands_over_what_it_knows():
     assert (bc.run(model.learned(trace.state), symbols).surprise - best).mean() < 0.03
 
 
+@pytest.mark.slow
 def test_a_model_comes_back_from_the_memory_that_was_built_from_it():
     # A B C or D B E, with chances of 0.8 and 0.2. B's clone remembers which.
     moves = np.zeros((10, 10))
@@ -82,6 +83,7 @@ def test_a_model_comes_back_from_the_memory_that_was_built_from_it():
     assert len(bc.plot.clones(model).collections[0].get_offsets()) == 6
 
 
+@pytest.mark.slow
 def test_a_memory_departs_from_its_twin_only_where_it_has_lost_its_place():
     memory = bc.Task("symbols", size=3).model("sequence", temperature=0)._wrapped
     symbols = SOURCES["second_order"](4, 600)[0]

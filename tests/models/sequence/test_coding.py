@@ -145,6 +145,7 @@ def patterns(steps):
     return pictures[np.concatenate([motifs[i] for i in random.integers(2, size=steps // 4)])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("errors", "levels", "rate"), [(True, 2, 0.01), (False, 1, 0.0)])
 def test_every_step_and_synapse(errors, levels, rate):
     options = {"form": "published", "errors": errors, "precision_rate": rate}

@@ -36,6 +36,7 @@ def test_the_twin_equals_enumeration():
         S.CodingTwin(bc.World(prior, emission, moves), np.eye(3))
 
 
+@pytest.mark.slow
 def test_the_relaxation_is_the_hard_model_at_zero_and_has_true_gradients_above(float64):
     region = dataclasses.replace(REGION, orders=1)
     model = S.PredictiveCoding((4, 4), [region] * 2, form="published")
@@ -65,6 +66,7 @@ def test_the_relaxation_is_the_hard_model_at_zero_and_has_true_gradients_above(f
     assert (abs(gradient) > 1e-5).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayes_cortex.FitWarning")
 def test_a_fit_finds_how_fast_its_segments_learn():
     region, name = dataclasses.replace(REGION, orders=1), "regions.0.segments.increment"
@@ -85,6 +87,7 @@ def test_the_twin_keeps_evidence_that_is_far_from_every_possible_pattern():
     np.testing.assert_allclose(prediction[::10], [0.001, 0.999, 0.001, 0.001], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_the_default_predicts_endings_better_and_feedback_waits_until_learning_is_off():
     random = np.random.default_rng(0)

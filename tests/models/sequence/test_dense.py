@@ -27,6 +27,7 @@ def synapses(state):
     return [x[alive & used[:, None]] for x in wiring[:3]] + [x[used] for x in wiring[3:]]
 
 
+@pytest.mark.slow
 def test_the_dense_form_equals_the_sparse_one_bit_for_bit(monkeypatch):
     dense, graded, random = memory(), memory(temperature=0), np.random.default_rng(0)
     monkeypatch.setattr(_stack, "_DENSE_WORK", 0)
@@ -54,6 +55,7 @@ def test_the_dense_form_equals_the_sparse_one_bit_for_bit(monkeypatch):
         np.testing.assert_array_equal(*ends)
 
 
+@pytest.mark.slow
 def test_gradients_through_learning_equal_finite_differences(float64):
     model, stream = memory(temperature=0.5), symbols(60, 2)
     start = {"increment": 0.2137, "decrement": 0.0713, "punishment": 0.0191, "initial": 0.3313}
@@ -70,6 +72,7 @@ def test_gradients_through_learning_equal_finite_differences(float64):
     assert (abs(gradient) > 1e-3).all()
 
 
+@pytest.mark.slow
 def test_every_setting_is_a_leaf_and_new_values_compile_nothing(compilations):
     def built(rate, count):
         rule = dataclasses.replace(SEGMENTS, increment=rate, activation=count)
@@ -86,6 +89,7 @@ def test_every_setting_is_a_leaf_and_new_values_compile_nothing(compilations):
     assert "regions.0.on_miss" in bc.parameters(S.PredictiveCoding(4))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_the_forecast_is_calibrated_and_its_context_comes_from_the_segments():
     shown, best = SOURCES["second_order"](7, 3000)

@@ -11,6 +11,7 @@ pytestmark = pytest.mark.usefixtures("optimised")
 WAVE = np.sin(np.arange(2000) / 7.3)
 
 
+@pytest.mark.slow
 def test_a_sine_wave_gives_no_alarm_until_it_goes_flat():
     assert S.detect(WAVE)["anomaly"][500:].max() < 0.5
     stopped = np.where(np.arange(2000) < 1835, WAVE, WAVE[1835])
@@ -39,6 +40,7 @@ def test_one_huge_value_does_not_hide_a_later_change():
     assert any(1500 <= x < 1550 for x in alarms(values))
 
 
+@pytest.mark.slow
 def test_noise_that_triples_within_the_old_range_alarms_in_any_unit():
     values = WAVE + NOISE * np.where(STEPS < 1500, 1, 3)
     values = np.clip(values, values[:1500].min(), values[:1500].max())
@@ -56,6 +58,7 @@ def test_a_smooth_stream_is_predicted_better_than_by_its_last_value():
     assert error < 0.7 * abs(np.diff(values)).mean()
 
 
+@pytest.mark.slow
 def test_a_range_sets_the_bins_in_the_values_own_unit():
     trace = bc.run(S.Detector(low=100, high=164), [110.0, 120.0])
     np.testing.assert_allclose(trace.state[0].moment.encoders[0][1:3], np.array([-10, 54]) / 64)
@@ -81,6 +84,7 @@ def test_an_event_that_builds_up_still_sounds():
     assert bc.sequence.detect(values)["anomaly"][900:906].max() > 0.5
 
 
+@pytest.mark.slow
 def test_a_wild_first_value_costs_no_digits_or_is_refused():
     values = np.append(1e9, WAVE)
     error = abs(S.detect(values)["prediction"] - values)[-500:].mean()

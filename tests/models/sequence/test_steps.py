@@ -59,6 +59,7 @@ def step(model, state, symbol):
     return state, output, [model.cells(state, level) for level in range(2)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [None, WEIGHTS])
 def test_a_hierarchy(weights):
     model = stack(weights and S.Bias(*weights))

@@ -46,6 +46,7 @@ def assert_equal_with_exact_zeros(belief, expected):
     np.testing.assert_array_equal(np.isneginf(belief.log_probs), np.equal(expected, 0))
 
 
+@pytest.mark.slow
 @every_kind
 @given(seed=seeds, steps=st.integers(1, 4), hazard=chances)
 def test_bayes(kind, seed, steps, hazard):
