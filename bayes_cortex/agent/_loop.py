@@ -42,38 +42,49 @@ def _loop(agent: Agent, mode: Mode, each: Each, lanes: bool, state: Tree, script
 
         return each(agent.response, now.terms, one, reading, previous, now)  # type: ignore[no-any-return]
 
-    def learn(state: Tree, now: Script) -> tuple[Tree, Script, Tree]:
-        def one(learner: Updater, state: Tree, now: Script) -> Any:
-            now = mode.observe(learner, state, now)
-            return *advance(learner, state, now.observation, None, now.observed), now
+    def of_learner(function: Callable[..., Any], state: Tree, now: Script) -> tuple[Tree, Output]:
+        if not lanes:
+            return each(agent.learner, now.terms, function, state, now)  # type: ignore[no-any-return]
+        state, output = _one(agent.learner, now.terms, function, state, moved(now, 0, -1))
+        return state, moved(output, -1, 0)
 
-        if lanes:
-            state, output, _ = _one(agent.learner, now.terms, one, state, moved(now, 0, -1))
-            output = moved(output, -1, 0)
-        else:
-            state, output, now = each(agent.learner, now.terms, one, state, now)
-        return state, now, read(output, now.terms)
+    def learn(state: Tree, now: Script) -> tuple[Tree, Script, Output]:
+        if mode.changes_observations:
+            now = each(agent.learner, now.terms, mode.observe, state, now)
+        state, output = of_learner(_advance, state, now)
+        return state, now, output
 
     def step(carry: Tree, now: Script) -> tuple[Tree, Tree]:
-        state, reading, previous = carry
-        if agent.responds_first:
-            previous, now, result = respond(reading, previous, now)
-            state, _, reading = learn(state, now)
-        else:
+        state, output, previous = carry
+        if not agent.responds_first:
             state, now, after = learn(state, now)
-            previous, _, result = respond(after, previous, now)
-        return (state, reading, previous), result
+            previous, _, result = respond(read(after, now.terms), previous, now)
+            return (state, None, previous), result
+        if agent.learner.has_trends:  # The belief that the state holds under this trial's values.
+            belief = of_learner(_peek, state, now)[1]
+            output = eqx.tree_at(lambda x: x.belief, output, belief)
+        previous, now, result = respond(read(output, now.terms), previous, now)
+        state, _, output = learn(state, now)
+        return (state, output, previous), result
 
-    first, reading = jax.tree.map(lambda x: x[0], script), None
+    first, output = jax.tree.map(lambda x: x[0], script), None
     previous = each(agent.response, None, lambda x, trial: x.init(trial), first.trial)
     if agent.responds_first:
-        reading = read(each(agent.learner, None, _standing, state, first.observation), None)
-    start = moved(state, 0, -1) if lanes else state, reading, previous
+        output = each(agent.learner, None, _standing, state, first.observation)
+    start = moved(state, 0, -1) if lanes else state, output, previous
     return jax.lax.scan(step, start, script)[1]
 
 
 def _reading(response: Response, output: Output) -> Tree:
     return response.reading(output)
+
+
+def _advance(learner: Updater, state: Tree, now: Script) -> tuple[Tree, Output]:
+    return advance(learner, state, now.observation, None, now.observed)
+
+
+def _peek(learner: Updater, state: Tree, _: Script) -> tuple[Tree, Any]:
+    return state, learner.peek(state)
 
 
 def _standing(learner: Updater, state: Tree, observation: Tree) -> Output:

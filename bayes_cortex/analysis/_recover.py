@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -24,8 +24,7 @@ from bayes_cortex.inference._priors import distributions
 from bayes_cortex.inference._space import constrain
 from bayes_cortex.models.adapters._adapter import name_of
 from bayes_cortex.study._lay_out import study_of
-from bayes_cortex.study._simulate import answered, design_of, response_for
-from bayes_cortex.tasks._trials import Trials
+from bayes_cortex.study._simulate import answered, design_of, repeated, response_for
 
 _COLUMNS = ["true", "estimate", "lower", "upper", "converged"]
 
@@ -79,16 +78,6 @@ class Recovery:
         return "\n\n".join(table.to_string(float_format="{:.3f}".format) for table in tables)
 
 
-def _repeated(trials: Trials, studies: int) -> Trials:
-    """Each study, as one subject, gets all of the design's blocks."""
-    rows = np.tile(np.arange(len(trials)), studies)
-    frame = trials._table.frame.iloc[rows].assign(
-        subject=np.repeat(np.arange(studies), len(trials)), block=trials._table.places[0][rows]
-    )
-    evidence = jax.tree.map(lambda leaf: leaf[rows], trials._evidence)
-    return replace(trials._with_frame(frame.reset_index(drop=True)), _evidence=evidence)
-
-
 @in_precision
 def recover(
     models: Updater | Mapping[str, Updater],
@@ -133,7 +122,7 @@ def recover(
     keys = iter(jax.random.split(checks.as_key(seed), 1 + 2 * len(models)))
     first, shape = next(iter(models.values())), (studies, blocks, trials)
     shown = design_of(first, design, shape, hazard, next(keys))
-    shown = shown if shown.drawn else shown._replace(trials=_repeated(shown.trials, studies))
+    shown = shown if shown.drawn else shown._replace(trials=repeated(shown.trials, studies))
     response = response_for(response, design, shown)
     if isinstance(method, str) and not (method := as_method(method)).uses_gradients:
         method = as_method(method, chains=1)  # Importance draws need no chains to check them.

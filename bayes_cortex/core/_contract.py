@@ -63,8 +63,8 @@ class Updater(Checked):
     def skip(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
         """Let one step pass without evidence. Of `observation`, only an action may be read."""
         raise checks.InputError(
-            f"{type(self).__name__} cannot take unobserved steps: define its skip method, "
-            "or leave those steps out with mask="
+            f"{type(self).__name__} cannot take unobserved steps: define its method "
+            "skip(state, observation), or leave those steps out"
         )
 
     def peek(self, state: Tree) -> Categorical | Gaussian | None:

@@ -8,9 +8,12 @@ import dataclasses
 import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from bayes_cortex.core._contract import Updater
+from bayes_cortex.data._table import Rows
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.inference._density import LogDensity
 from bayes_cortex.inference._list import METHODS
@@ -60,6 +63,14 @@ def _mode(record: Record) -> Mode:
     return Mode(**dict[str, Any](record, group=record["group"] and _mode(record["group"])))
 
 
+def _recorded(study: Study, trials: Trials) -> dict[str, Rows] | None:
+    """A response may have left out rows by a column that the file does not keep."""
+    if study.response.scores_observations:
+        return None
+    trial, places = jax.device_get(study.script.trial), trials._table.places
+    return {x: np.where(trial.has(x), trial[x], np.nan)[places] for x in study.columns}
+
+
 def record_of(trials: Trials, target: LogDensity, posterior: Posterior, sandwich: Any) -> Record:
     study, method = target.likelihood, posterior.method
     assert isinstance(study, Study)
@@ -68,6 +79,7 @@ def record_of(trials: Trials, target: LogDensity, posterior: Posterior, sandwich
         "trials": trials,
         "model": study.model,
         "response": study.response,
+        "recorded": _recorded(study, trials),
         "by": {x.parameter: x.column for x in study.conditions},
         "formulas": [
             {"coding": _fields(x.coding, _CODING), "names": x.names, "ends": x.ends}
@@ -88,8 +100,9 @@ def record_of(trials: Trials, target: LogDensity, posterior: Posterior, sandwich
 
 @in_precision
 def parts_of(model: Updater, trials: Trials, **record: Any) -> Parts:
-    with warnings.catch_warnings(action="ignore"):  # The fit gave them when it was made.
-        recorded = recorded_by(record["response"], trials)
+    if (recorded := record.get("recorded")) is None:
+        with warnings.catch_warnings(action="ignore"):  # The fit gave them when it was made.
+            recorded = recorded_by(record["response"], trials)
     study = arranged(model, trials, record["response"], recorded, record["by"])
     for formula in record["formulas"]:
         coding = Coding(**formula["coding"])

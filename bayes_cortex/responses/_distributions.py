@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln, logit
 from jaxtyping import Array, Bool, Float, Int
 
 from bayes_cortex.core._logspace import log_mix
-from bayes_cortex.core._types import Key, Scalar
+from bayes_cortex.core._types import Flag, Key, Scalar
 
 Values = Float[Array, "*draws"]
 _MANY_DEGREES = 40.0
@@ -79,13 +79,16 @@ def log_odds(report: Values, edge: Scalar) -> Values:
 
 
 class OnLogOdds(dist.Distribution):  # type: ignore[misc]
-    """A probability whose log odds follow `base`. An end has all the mass within `edge` of it."""
+    """A probability whose log odds follow `base`. An end has all the mass within `edge` of it.
 
-    pytree_data_fields = ("base", "edge")
+    Draws reach an end only if the study's slider `has_ends`.
+    """
+
+    pytree_data_fields = ("base", "edge", "has_ends")
     support = dist.constraints.unit_interval
 
-    def __init__(self, base: dist.Distribution, edge: Scalar) -> None:
-        self.base, self.edge = base, edge
+    def __init__(self, base: dist.Distribution, edge: Scalar, has_ends: Flag | bool) -> None:
+        self.base, self.edge, self.has_ends = base, edge, has_ends
         super().__init__(validate_args=False)
 
     def log_prob(self, value: Values) -> Values:
@@ -96,7 +99,10 @@ class OnLogOdds(dist.Distribution):  # type: ignore[misc]
         return jnp.where(at_end(value), beyond - jnp.log(self.edge), inside)
 
     def sample(self, key: Key, sample_shape: tuple[int, ...] = ()) -> Values:
-        return jax.nn.sigmoid(self.base.sample(key, sample_shape))
+        drawn = jax.nn.sigmoid(self.base.sample(key, sample_shape))
+        info, is_near = jnp.finfo(drawn.dtype), jnp.minimum(drawn, 1 - drawn) < self.edge
+        inside = jnp.clip(drawn, info.tiny, 1 - info.epsneg)
+        return jnp.where(is_near & self.has_ends, jnp.round(drawn), inside)
 
     @property
     def mean(self) -> Scalar:

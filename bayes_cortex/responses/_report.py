@@ -1,5 +1,6 @@
 """A report of a number."""
 
+import copy
 import math
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple, Self
@@ -17,7 +18,7 @@ from bayes_cortex.agent._trial import Trial
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._beliefs import Categorical
 from bayes_cortex.core._contract import Output
-from bayes_cortex.core._parameters import parameter, replace
+from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._types import Flag, Numbers, Scalar
 from bayes_cortex.data._table import Rows, Table
 from bayes_cortex.models.adapters._spec import TaskSpec
@@ -62,6 +63,7 @@ class GaussianReport(Response):
     stay: Scalar | None = parameter("unit_interval", free=True)
     read: Read = eqx.field(static=True, default="belief")
     _edge: Scalar | None = None
+    _has_ends: Flag | None = None
     _pivot: Scalar | None = None
 
     def __init__(
@@ -113,7 +115,7 @@ class GaussianReport(Response):
         else:
             found = Student(self.df, centre, scale, validate_args=False)
         if self._edge is not None:
-            found = OnLogOdds(found, self._edge)
+            found = OnLogOdds(found, self._edge, self._has_ends is not None and self._has_ends)
         if self.stay is not None:
             found = Staying(found, self.stay, previous.report, previous.is_report)
         return found
@@ -147,7 +149,10 @@ class GaussianReport(Response):
         gaps = np.minimum(table.numbers(column), 1 - table.numbers(column))
         if not (gaps > 0).any():
             return self
-        return replace(self, {"_edge": jnp.asarray(gaps[gaps > 0].min() / 2, float)})
+        found = copy.copy(self)
+        edge, has_ends = jnp.asarray(gaps[gaps > 0].min() / 2, float), (gaps == 0).any()
+        vars(found).update(_edge=edge, _has_ends=jnp.asarray(has_ends))
+        return found
 
     def check(self, responses: Rows, shape: tuple[int, ...]) -> None:
         if self.log_odds:

@@ -71,7 +71,7 @@ _FROM_FORMAT_2 = {
 _FROM_FORMAT_3 = {"sequence.Region": _with(punctual=False)}
 _FROM_FORMAT_4: dict[str, Callable[[Fields], Fields]] = {
     "hierarchy.ImageClassifier": _with(_units=None),
-    "inference.GaussianReport": _with(_pivot=None),
+    "inference.GaussianReport": _with(_pivot=None, _has_ends=None),
     "sequence.Mix": _with(backoff=None),
     "sequence.SequenceMemory": _with(backoff=False),
     "updating.EachArm": lambda fields: {x: fields[x] for x in ("_wrapped", "arms")},

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -11,8 +13,13 @@ from bayes_cortex.core._checks import InputError
 
 def aligned(name: str, value: Any, subjects: Sequence[Any], levels: Sequence[Any] | None) -> Any:
     """A Series or dict by subject or by level, or a DataFrame by both. Anything else is kept."""
+    wanted, kind = (subjects, "subject") if levels is None else (levels, "level")
     if isinstance(value, Mapping):
         nested = any(isinstance(x, Mapping) for x in value.values())
+        if any(isinstance(x, jax.Array) for x in jax.tree.leaves([*value.values()])):
+            wanted, kind = (subjects, "subject") if nested else (wanted, kind)
+            entries = [aligned(name, x, subjects, levels) for x in value.values()]
+            return jnp.asarray([entries[x] for x in places_of(name, value, wanted, kind)])
         value = pd.DataFrame.from_dict(dict(value), "index") if nested else pd.Series(value)
     if isinstance(value, pd.DataFrame):
         table = value.to_numpy(float, na_value=np.nan)[
@@ -23,7 +30,6 @@ def aligned(name: str, value: Any, subjects: Sequence[Any], levels: Sequence[Any
         )
     if not isinstance(value, pd.Series):
         return value
-    wanted, kind = (subjects, "subject") if levels is None else (levels, "level")
     return np.array(value.tolist())[places_of(name, value.index, wanted, kind)]
 
 

@@ -21,7 +21,7 @@ from bayes_cortex.core._steps import Steps
 from bayes_cortex.core._types import Key, Numbers
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.study._conditions import By
-from bayes_cortex.study._encode import is_bare
+from bayes_cortex.study._encode import is_bare, is_unplayed
 from bayes_cortex.study._formulas import Formulas
 from bayes_cortex.study._lay_out import checked_values, is_answered, study_of, trials_and_response
 from bayes_cortex.study._replicates import replayed, replicating
@@ -80,6 +80,11 @@ def distribution(
     With `response="evidence"`, it is over the observations.
     """
     trials, response = trials_and_response(trials, response)
+    if is_unplayed(trials):
+        raise checks.InputError(
+            "each choice is drawn given the real trials before it, and this design has none; "
+            "let an agent play it with bc.simulate"
+        )
     study = study_of(
         model, trials, response, by, formula, unanswered=not is_answered(trials, response)
     )
@@ -161,6 +166,19 @@ class _Rows(eqx.Module):
         return jnp.where(impossible, -jnp.inf, study.log_likelihood(self.values)[self.places])
 
 
+class _AsGiven(dist.constraints.Constraint):  # type: ignore[misc]
+    """Any numbers. It offers no feasible value, or a mask would put that into later rows' past."""
+
+    def __call__(self, value: Array) -> Bool[Array, "..."]:
+        return jnp.ones(jnp.shape(value), bool)
+
+    def tree_flatten(self) -> Any:
+        return (), ((), {})
+
+
+dist.biject_to.register(_AsGiven, lambda _: dist.transforms.IdentityTransform())
+
+
 class StudyDistribution(dist.Distribution):  # type: ignore[misc]
     """What `bc.distribution` returns. A value has an entry for each of the table's rows.
 
@@ -207,7 +225,7 @@ class StudyDistribution(dist.Distribution):  # type: ignore[misc]
 
     @property
     def support(self) -> Any:
-        return dist.constraints.independent(dist.constraints.real, self.event_dim)
+        return dist.constraints.independent(_AsGiven(), self.event_dim)
 
     @property
     @in_precision

@@ -27,25 +27,38 @@ def encoded(
     """The task's columns and the response's. Those that are yet to be drawn hold stand-ins."""
     table, task = trials._table, trials._task
     schema, parts = task.columns, () if response is None else response.parts
-    covariates = dict(task.covariates) | {x: x for part in parts for x in part.covariates}
+    recorded = recorded or {}
     aliases = {"observation": schema.seen, "response": schema.done}
-    aliases |= {name: table.spelling(column) for name, column in covariates.items()}
-    aliases = {x.column: table.spelling(x.column) for x in parts} | aliases
+    aliases |= {name: table.spelling(column) for name, column in task.covariates.items()}
+    own = (name for part in parts for name in (part.column, *part.covariates))
+    aliases = {name: table.spelling(name) for name in own} | aliases
 
-    is_open = schema.chooses and not any(x in table for x in schema.measures)
+    is_open = is_unplayed(trials)
     cells = {x: np.zeros(len(table)) if is_open else table.values(x) for x in schema.learned}
-    observed = ~np.isnan([*cells.values()]).any(axis=0)
-    for column in (aliases[name] for name in covariates):
-        cells[column] = table.numbers(column)
-        table.refuse(np.isnan(cells[column]) & observed, column, "is empty")
-    for column in () if response is None else response.columns(table):
-        cells.setdefault(column, (recorded or {}).get(column, np.ones(len(table))))
+    scored = {x: recorded.get(x, np.ones(len(table))) for y in parts for x in y.columns(table)}
+    is_seen = ~np.isnan([*cells.values()]).any(axis=0)
+    needs = [(name, is_seen) for name in task.covariates]
+    for part in parts:
+        is_scored = ~np.isnan([scored[x] for x in part.columns(table)]).all(axis=0)
+        needs += [(name, is_scored) for name in (*schema.covariates, *part.covariates)]
+    cells = cells | {x: y for x, y in scored.items() if x not in cells}
+    for name, is_needed in needs:
+        if (column := aliases[name]) not in (*schema.learned, *scored):
+            cells[column] = table.values(column)
+            table.refuse(np.isnan(cells[column]) & is_needed, column, "is empty")
 
     values = {name: _with_stand_ins(table, name, x) for name, x in cells.items()}
     if is_bare(trials) and response is not None and response.scores_observations:
         values[schema.seen] = trials._evidence
     present: Any = {name: ~np.isnan(x) for name, x in cells.items()}
+    present |= {name: present[name] & ~np.isnan(x) for name, x in scored.items()}
     return Trial(values, present, tuple(aliases.items()))
+
+
+def is_unplayed(trials: Trials) -> bool:
+    """Whether it is a design whose observations await an agent's choices."""
+    schema = trials._task.columns
+    return schema.chooses and not any(x in trials._table for x in schema.measures)
 
 
 def is_bare(trials: Trials) -> bool:
@@ -62,9 +75,11 @@ def _with_stand_ins(table: Table, column: str, values: Rows) -> Any:
     return narrowed(values) if is_whole else values
 
 
-def observed_rows(trials: Trials, trial: Trial) -> Any:
+def observed_rows(trials: Trials) -> Any:
     """A flag for each row, or None if all are."""
-    observed = np.all([trial.has(x) for x in trials._task.columns.learned], axis=0)
+    if is_unplayed(trials):
+        return None
+    observed = ~np.isnan([*map(trials._table.values, trials._task.columns.learned)]).any(axis=0)
     return None if observed.all() else observed
 
 
@@ -76,7 +91,7 @@ def by_block(table: Table, per_row: Tree) -> Tree:
 def observations_of(model: Updater, trials: Trials, trial: Trial | None = None) -> Tree:
     """Check what the model sees, and return that and the observed flags as [blocks, steps]."""
     table, trial = trials._table, encoded(trials) if trial is None else trial
-    observed, seen = observed_rows(trials, trial), trials._evidence
+    observed, seen = observed_rows(trials), trials._evidence
     with table.naming_rows():
         seen = trials._task.shown_to(model, trial) if seen is None else seen
         seen = model.prepare(seen, Steps((len(table),), None, observed))

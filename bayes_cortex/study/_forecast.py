@@ -3,9 +3,11 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
+from bayes_cortex.core._beliefs import Categorical
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.core._contract import Updater
 from bayes_cortex.core._steps import Steps
@@ -32,6 +34,20 @@ def outcomes_like(model: Updater, observations: Tree) -> tuple[Any, Any] | None:
 
 def are_symbols(seen: Float[np.ndarray, " steps"]) -> bool:
     return bool((seen == np.round(seen)).all() and 0 <= seen.min() <= seen.max() < _MOST_SYMBOLS)
+
+
+def takes_symbols(model: Updater, seen: Float[np.ndarray, " steps"]) -> bool:
+    """Whole numbers beyond 0 and 1 may be rounded amounts, so the model must say otherwise."""
+    if np.isin(seen, (0, 1)).all():
+        return True
+    try:
+        model.prepare(np.array([0.5]), Steps((1,)))
+    except InputError:
+        return True
+    state = eqx.filter_eval_shape(model.init, jax.random.key(0))
+    first = model.prepare(seen[:1].astype(np.int32), Steps((1,)))
+    output = eqx.filter_eval_shape(model.step, state, jax.tree.map(lambda x: x[0], first))[1]
+    return isinstance(output.belief, Categorical) and type(model).prepare is Updater.prepare
 
 
 def alphabet(model: Updater, seen: Float[np.ndarray, " steps"], shape: Any = (-1,)) -> int:

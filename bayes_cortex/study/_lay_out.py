@@ -13,6 +13,7 @@ from jaxtyping import Array, Int
 from bayes_cortex.agent._agent import Script
 from bayes_cortex.agent._loop import first_output
 from bayes_cortex.agent._response import Response
+from bayes_cortex.agent._trial import Trial
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core import _parameters
 from bayes_cortex.core._contract import Updater
@@ -25,7 +26,8 @@ from bayes_cortex.responses._named import named
 from bayes_cortex.study._aligned import aligned
 from bayes_cortex.study._conditions import By, conditions_of
 from bayes_cortex.study._designs import design_of
-from bayes_cortex.study._encode import by_block, encoded, observations_of
+from bayes_cortex.study._encode import by_block, encoded, is_bare, observations_of
+from bayes_cortex.study._forecast import takes_symbols
 from bayes_cortex.study._formulas import Coding, Formulas, codings_of, matrix_of, require_apart
 from bayes_cortex.study._study import Study
 from bayes_cortex.tasks._trials import Trials, as_trials
@@ -90,8 +92,15 @@ def study_of(
 
 
 def recorded_by(response: Response, trials: Trials) -> dict[str, Rows]:
-    table = trials._table
-    return {x: part.recorded(table, x) for part in response.parts for x in part.columns(table)}
+    """In a trial of several stages, a response is left out if what it answered is unknown."""
+    table, schema = trials._table, trials._task.columns
+    found = {x: part.recorded(table, x) for part in response.parts for x in part.columns(table)}
+    for stage, name in enumerate(schema.responses if schema.chooses else ()):
+        if stage and name in found:
+            earlier = (*schema.responses[:stage], *schema.observations[:-1][:stage])
+            is_unknown = np.isnan([table.values(x) for x in earlier]).any(axis=0)
+            found[name] = np.where(is_unknown, np.nan, found[name])
+    return found
 
 
 def arranged(
@@ -106,6 +115,9 @@ def arranged(
     # Under a caller's jit, the data is still known, and can still be checked.
     with jax.ensure_compile_time_eval():
         cells = jax.tree.map(jnp.asarray, by_block(table, trial))
+        if response.scores_observations and _has_whole_amounts(model, trials, trial):
+            amounts = {(seen := table.columns.seen): cells[seen].astype(float)}
+            cells = dataclasses.replace(cells, values=cells.values | amounts)
         return Study(
             model,
             response,
@@ -121,6 +133,16 @@ def arranged(
             lengths=tuple(int(lengths[x[-1]]) for x in spans),
             is_binary=_is_binary(trials),
         )
+
+
+def _has_whole_amounts(model: Updater, trials: Trials, trial: Trial) -> bool:
+    """Whether the observations are whole numbers, and other values need not be."""
+    seen = trial["observation"]
+    if trials._task.columns.holds is not None or seen.dtype.kind != "i" or seen.ndim > 1:
+        return False
+    if trials._evidence is not None and not is_bare(trials):
+        return False
+    return not checks.is_traced(seen) and not takes_symbols(model, np.asarray(seen))
 
 
 def _readings(model: Updater, response: Response, observations: Any) -> list[Any]:

@@ -6,7 +6,7 @@ import numpy as np
 from bayes_cortex.agent._modes import Draw, Imagine, Mode
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.study._encode import is_bare
-from bayes_cortex.study._forecast import alphabet, are_symbols
+from bayes_cortex.study._forecast import alphabet, are_symbols, takes_symbols
 from bayes_cortex.study._study import Study
 from bayes_cortex.tasks._trials import Trials
 
@@ -30,7 +30,7 @@ def replicating(study: Study, trials: Trials) -> Mode:
     seen, labels = seen[~np.isnan(seen)], table.labels(column)
     if labels is not None:
         return Imagine(trials._task, column, jnp.arange(len(labels)), None)
-    if table.columns.may_be_binary and are_symbols(seen):
+    if table.columns.may_be_binary and are_symbols(seen) and takes_symbols(study.model, seen):
         return Imagine(trials._task, column, jnp.arange(alphabet(study.model, seen)), None)
     edges = seen.mean() + (seen.std() or 1) * np.sinh(np.linspace(-_REACH, _REACH, _CELLS + 1))
     middles, widths = (

@@ -62,12 +62,17 @@ def simulate(
         by: As in `fit`. Such a parameter has an axis for the levels, after any for the subjects.
         formula: As in `fit`. Its coefficients are parameters, such as "gamma:age".
         subjects: With a world: how many subjects, `blocks` for each, and `trials` in a block.
+            With one subject's trials: how many subjects get them.
         hazard: With a world: how often its state is drawn afresh. The default is the model's.
         seed: A whole number or a JAX key.
     """
     model = checked_model(model)
     design_key, response_key = jax.random.split(checks.as_key(seed))
     shown = design_of(model, design, (subjects, blocks, trials), hazard, design_key)
+    if not shown.drawn and subjects not in (1, have := len(shown.trials.subjects)):
+        if have > 1:
+            raise checks.InputError(f"subjects is {subjects}, but the design has {have} of its own")
+        shown = shown._replace(trials=repeated(shown.trials, checks.count("subjects", subjects)))
     response = response_for(response, design, shown)
     return answered(model, shown, response, parameters, response_key, by, formula)
 
@@ -78,6 +83,17 @@ class Shown(NamedTuple):
     trials: Trials
     drawn: bool
     hidden: Mapping[str, np.ndarray]
+
+
+def repeated(trials: Trials, subjects: int) -> Trials:
+    """Each of so many subjects gets all of the design's blocks."""
+    limits.fits(100 * subjects * len(trials), "this study")
+    rows, table = np.tile(np.arange(len(trials)), subjects), trials._table
+    frame = table.frame.iloc[rows].assign(subject=np.repeat(np.arange(subjects) + 1, len(trials)))
+    if len(trials.subjects) > 1:
+        frame["block"] = table.places[0][rows]
+    evidence = jax.tree.map(lambda leaf: leaf[rows], trials._evidence)
+    return dataclasses.replace(trials._with_frame(frame.reset_index(drop=True)), _evidence=evidence)
 
 
 def response_for(response: Response | str | None, design: Any, shown: Shown) -> Response:

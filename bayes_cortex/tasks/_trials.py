@@ -77,7 +77,8 @@ class Trials:
             source, schema, columns or {}, decimal, one, scale, duplicates, missing, where or {}
         )
         measures = (rules.columns.get(name) or name for name in schema.measures)
-        if schema.schedule and not any(find(frame.columns, name) for name in measures):
+        may_be_design = schema.schedule or (schema.chooses and schema.covariates)
+        if may_be_design and not any(find(frame.columns, name) for name in measures):
             return cls._of(frame, source, task)  # A design, which has not been played yet.
         with noted(ReadWarning) as raised:
             table = Table.completed(tidy(rules, frame).table, source, schema)

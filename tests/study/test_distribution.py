@@ -138,3 +138,43 @@ def test_an_observation_that_the_model_cannot_take_is_refused():
     found = bc.distribution(MODEL, pd.DataFrame({"observation": [1, 0]}))
     with pytest.raises(bc.InputError, match=r"observation\[1\] is 0.5, but the labels are"):
         found.log_prob([1, 0.5])
+
+
+def test_a_mask_leaves_the_other_rows_terms_as_they_were(table):
+    found, kept = bc.distribution(MODEL, table, response=REPORT), np.arange(180) % 3 > 0
+    expected = np.where(kept, found.log_prob(found.observed), 0)
+    np.testing.assert_allclose(found.mask(kept).log_prob(found.observed), expected, 1e-6)
+
+
+def test_sampled_values_are_matched_by_their_labels(table):
+    def total(first, second):
+        rates = {"s2": second, "s1": first}
+        return bc.log_likelihood(MODEL, table, parameters={"rate": rates}).sum()
+
+    np.testing.assert_allclose(jax.jit(total)(0.2, 0.6), total(0.2, 0.6), 1e-5)
+
+
+def test_whole_amounts_are_not_drawn_as_symbols():
+    table = pd.DataFrame({"observation": [3, 5, 4, 6]})
+    model = bc.rivals.RandomWalk(drift=1.0, noise=1.0)
+    found = bc.distribution(model, table)
+    drawn = np.asarray(found.sample(KEY, (50,)))
+    assert (drawn % 1 != 0).mean() > 0.9
+    other = bc.log_likelihood(model, pd.DataFrame({"observation": drawn[0]}))
+    np.testing.assert_allclose(found.log_prob(drawn[0]), other, 1e-5)
+
+
+@pytest.mark.parametrize("last", [1.0, 0.9])
+def test_a_slider_is_drawn_at_its_ends_only_if_the_real_one_gets_there(last):
+    table = pd.DataFrame({"observation": [1, 1, 1], "response": [0.6, 0.8, last]})
+    response = bc.GaussianReport(10.0, log_odds=True)
+    found = bc.distribution(bc.DeltaRule(0.0, 0.5), table, response=response)
+    share = np.isin(found.sample(KEY, (1000,)), (0, 1)).mean()
+    assert share == (pytest.approx(2 * stats.norm.sf(np.log(9) / 10), abs=0.03) if last == 1 else 0)
+
+
+def test_one_subjects_design_is_given_to_many(table):
+    design = table[table["subject"] == "s1"]
+    assert len(bc.simulate(MODEL, design, subjects=3).subjects) == 3
+    with pytest.raises(bc.InputError, match="subjects is 3, but the design has 2"):
+        bc.simulate(MODEL, table, subjects=3)

@@ -34,3 +34,16 @@ def test_a_density_of_the_wrong_shape_is_refused():
     trials = bc.Trials.from_sequences([[1, 0]], [[0.6, 0.4]])
     with pytest.raises(bc.InputError, match=r"Wide.distribution must give .* one number"):
         bc.fit(bc.DeltaRule(0.3), trials, response=Wide(), method="map")
+
+
+class Attentive(bc.GaussianReport):
+    def recorded(self, table, column):
+        return np.where(table.numbers("lapse") > 0, np.nan, table.numbers(column))
+
+
+def test_a_saved_fit_leaves_out_the_responses_that_the_fit_did(tmp_path):
+    table = bc.simulate(bc.DeltaRule(0.3), bc.tasks.coin(), trials=40).to_frame()
+    table["lapse"] = np.arange(40) % 2
+    fit = bc.fit(bc.DeltaRule(0.2), table, response=Attentive(), method="map", starts=1)
+    bc.save(tmp_path / "fit", fit)
+    assert bc.load(tmp_path / "fit", like=Attentive).log_likelihood == fit.log_likelihood

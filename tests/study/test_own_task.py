@@ -129,3 +129,46 @@ def test_a_response_sees_covariates_and_the_trial_before():
     np.testing.assert_allclose(found, np.nan_to_num(-(errors**2 + np.log(2 * np.pi)) / 2), 1e-5)
     with pytest.raises(bc.InputError, match=r"row 1, column 'Cue'.*empty"):
         bc.log_likelihood(bc.DeltaRule(1.0), table.assign(Cue=[1, None, 3, 4]), response=Anchored())
+
+
+def test_a_formula_acts_on_the_trial_that_it_names(played):
+    table = played[:30].assign(late=np.arange(30) == 20)
+    given = {"formula": "weight ~ late", "parameters": {"weight:late": 2.0}}
+    with_shift = bc.log_likelihood(Hybrid(), TwoStep(table.astype({"late": float})), **given)
+    assert np.abs(with_shift - bc.log_likelihood(Hybrid(), TwoStep(table))).argmax() == 20
+
+
+def test_a_second_choice_in_an_unknown_state_is_left_out(played):
+    class Waiting(Hybrid):
+        def skip(self, state, observation):
+            return state, bc.Output(self.peek(state), np.float32(0))
+
+    table = played[:30].assign(state=played["state"][:29])
+    found, without = (
+        bc.log_likelihood(Waiting(), TwoStep(x))[-1]
+        for x in (table, table.assign(second=played["second"][:29]))
+    )
+    assert found == without < 0
+
+
+def test_a_design_that_nobody_played_has_no_distribution():
+    with pytest.raises(bc.InputError, match=r"bc\.simulate"):
+        bc.distribution(Hybrid(), TwoStep(schedule(1)))
+
+
+def test_covariates_are_needed_where_a_response_is_and_may_be_the_tasks_labels():
+    class Cued(bc.GaussianReport):
+        covariates = ("cue", "observation")
+
+    table = pd.DataFrame({"observation": list("aba"), "response": ["a", None, "b"]})
+    table = table.assign(cue=[1, None, 2])
+
+    class Guess(bc.SoftmaxChoice):
+        covariates = Cued.covariates
+
+    task = bc.Task("symbols", table)
+    found = bc.log_likelihood(task.model("counts"), task, response=Guess())
+    np.testing.assert_allclose(found, bc.log_likelihood(task.model("counts"), task))
+    table = pd.DataFrame({"observation": [1, None], "response": [0.5, 0.5], "cue": [1, None]})
+    with pytest.raises(bc.InputError, match="row 1, column 'cue'"):
+        bc.log_likelihood(bc.DeltaRule(0.3), table, response=Cued())
