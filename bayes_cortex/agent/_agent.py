@@ -11,7 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from bayes_cortex.agent._trial import Trial
+from bayes_cortex.core._parameters import replace
 from bayes_cortex.core._types import Key, Tree
+from bayes_cortex.engine._members import Part
 
 Terms = Mapping[str, Float[Array, "... terms"]]
 
@@ -39,29 +41,29 @@ class Trend(eqx.Module):
         return low + (high - low) * up / (up + down)
 
 
-class Part(NamedTuple):
-    """A learner or a response, and those of its parameters that have a row for each block."""
+def values_at(part: Part, terms: Terms | None = None) -> dict[str, Float[Array, "..."]]:
+    """Its own parameters at a trial with these terms, or before the first."""
 
-    module: Any
-    own: dict[str, Float[Array, "blocks ..."] | Trend]
+    def now(trend: Trend) -> Array:
+        return trend.value if terms is None else trend.at(terms[trend.name])
 
-    def values(self, terms: Terms | None = None) -> dict[str, Float[Array, "blocks ..."]]:
-        """At a trial with these terms, or before the first."""
+    return {name: now(x) if isinstance(x, Trend) else x for name, x in part.own.items()}
 
-        def now(trend: Trend) -> Array:
-            return trend.value if terms is None else trend.at(terms[trend.name])
 
-        return {name: now(x) if isinstance(x, Trend) else x for name, x in self.own.items()}
+def at_trial(part: Part, terms: Terms | None = None) -> Any:
+    """One block's learner or response."""
+    return replace(part.module, values_at(part, terms))
 
-    @property
-    def has_trends(self) -> bool:
-        return any(isinstance(x, Trend) for x in self.own.values())
+
+def has_trends(part: Part) -> bool:
+    return any(isinstance(x, Trend) for x in part.own.values())
 
 
 class Agent(eqx.Module):
     """A learner that responds.
 
     Attributes:
+        learner: With `response`, a module and those of its parameters that differ between blocks.
         columns: Those that the response owns, in the order in which they are given.
         responds_first: Whether a response comes before its trial's observation.
     """

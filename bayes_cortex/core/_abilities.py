@@ -46,13 +46,6 @@ class FastForm(Updater):
     def restore(self, state: Tree) -> Tree:
         """The usual form of a state that is in either form."""
 
-    def takes_lanes(self, state: Tree) -> bool:
-        """True if `step` accepts a batch on the last axis, which a CPU vectorises better than vmap.
-
-        That is the last axis of each state, observation and output, and of any scalar parameter.
-        """
-        return False
-
 
 class Associative(Updater):
     """Can find all its states at once, because its steps compose in any grouping."""

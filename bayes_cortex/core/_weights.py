@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from bayes_cortex.core import _edges as edges
 from bayes_cortex.core import _logspace as logspace
-from bayes_cortex.core._types import Scalar, Vector
+from bayes_cortex.core._types import Flag, Scalar, Tree, Vector
 
 
 def matmul(left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -70,8 +70,6 @@ class LogWeights(eqx.Module):
 
 
 class LinearWeights(eqx.Module):
-    """Its arithmetic also takes [states, lanes], with a scalar for each lane."""
-
     probs: Float[Array, "*steps states"]
 
     @property
@@ -84,8 +82,8 @@ class LinearWeights(eqx.Module):
 
     @classmethod
     def scaled(cls, logs: Vector) -> tuple[Self, Scalar]:
-        peak = jax.lax.stop_gradient(logs.max(axis=0))
-        return cls(jnp.exp(logs - peak[None])), peak
+        peak = jax.lax.stop_gradient(logs.max())
+        return cls(jnp.exp(logs - peak)), peak
 
     def times(self, other: Self) -> Self:
         return type(self)(self.probs * other.probs)
@@ -93,26 +91,43 @@ class LinearWeights(eqx.Module):
     def normalize(self, fallback: Self) -> tuple[Self, Scalar]:
         # On a CPU, XLA's matrix-vector product is about twice as fast as its sum of short rows.
         total = self.expect(jnp.ones(len(self.probs), self.probs.dtype))
-        return type(self)(self.probs * (1 / total)[None]), jnp.log(total)
+        return type(self)(self.probs * (1 / total)), jnp.log(total)
 
     def mix(self, other: Self, weight: Scalar) -> Self:
-        weight = jnp.broadcast_to(weight.astype(self.probs.dtype), self.probs.shape)
+        weight = weight.astype(self.probs.dtype)
         return type(self)((1 - weight) * self.probs + weight * other.probs)
 
     def gate(self, other: Self, logit: Scalar) -> Self:
-        closed, opened = jax.nn.sigmoid(-logit)[None], jax.nn.sigmoid(logit)[None]
+        closed, opened = jax.nn.sigmoid(-logit), jax.nn.sigmoid(logit)
         return type(self)(closed * self.probs + opened * other.probs)
 
     def through(self, matrix: Float[Array, "states states"]) -> Self:
-        if self.probs.ndim > 1:
-            return type(self)(matmul(matrix.T, self.probs))
         return type(self)(matmul(self.probs, matrix))
 
     def expect(self, values: Vector) -> Scalar:
-        return matmul(values, self.probs) if self.probs.ndim > 1 else matmul(self.probs, values)
+        return matmul(self.probs, values)
 
     def take(self, sources: Int[Array, " states"]) -> Self:
         return type(self)(self.probs[sources])
+
+
+def in_logs(tree: Tree) -> Tree:
+    def is_linear(node: Tree) -> bool:
+        return isinstance(node, LinearWeights)
+
+    def converted(node: Tree) -> Tree:
+        return LogWeights(jax.tree.map(edges.log, node.probs)) if is_linear(node) else node
+
+    return jax.tree.map(converted, tree, is_leaf=is_linear)
+
+
+def cannot_underflow(floor: Scalar, least_likelihood: Scalar) -> Flag:
+    """Whether beliefs above `floor` keep every digit when multiplied by such likelihoods.
+
+    The evidence is at least `least_likelihood`, and derivatives divide by its square.
+    """
+    info = jnp.finfo(floor.dtype)
+    return (floor * least_likelihood > info.tiny / info.eps) & (least_likelihood**2 > info.tiny)
 
 
 Weights = TypeVar("Weights", LogWeights, LinearWeights)

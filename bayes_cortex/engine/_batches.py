@@ -27,15 +27,17 @@ from bayes_cortex.engine._run import (
     concluded,
     drive,
     outline,
+    output_bytes,
 )
 from bayes_cortex.engine._scan import Batch
 from bayes_cortex.engine._trace import Source, Trace
 
-# By default a device takes this many steps at a time, or this many large states.
-_CHUNK_STEPS, _CHUNK_STATES = 2**22, 4
-# On a CPU, a chunk's states also keep to the last cache, unless it would have fewer than _FEWEST.
-# Smaller chunks would cost more in copying their results than they save.
-_CACHE_BYTES, _FEWEST = 2**24, 1024
+# On a CPU, a chunk's outputs keep to the last cache, and a batch is cut up for up to _SHARES cores
+# as long as each chunk has this many bytes of states to work through.
+_CACHE_BYTES, _SHARES, _LEAST_WORK = 2**23, 16, 2**23
+_NARROWEST, _LARGE_STATES = 32, 2
+# On an accelerator, a chunk's outputs may take this share of its memory.
+_MEMORY_SHARE = 0.25
 
 
 @in_precision
@@ -66,8 +68,9 @@ def run_batch(
         key: Split into one key per sequence.
         keep: As in `run`, except that the states too are dropped unless "state" is named.
         remat: As in `run`.
-        chunk: The most sequences to run at a time. The default is at most four million steps for
-            each device. Ragged sequences are also grouped by length. Neither happens under `jit`.
+        chunk: The most sequences to run at a time. By default a CPU takes chunks that fit its
+            cache, on all its cores, and groups ragged sequences by length. An accelerator takes
+            as many as it has room for. Nothing is cut up under `jit`.
         devices: To split the sequences over: "all", "cpu", "gpu" or "tpu"; a number; a list; or a
             mesh. Under `jax.distributed`, each process passes and gets back its own sequences.
 
@@ -121,10 +124,12 @@ def _in_pieces(
     """`origin` is the key, and the number of the first sequence among those of all processes."""
     (size, length), devices = steps.shape, options.mesh.size if options.mesh else 1
     if chunk is None:
-        chunk = devices * _usual_chunk(batch.model, origin[0], size, length)
+        share = math.ceil(size / devices), length
+        chunk = devices * _usual_chunk(batch.model, observations, share, options)
     numbers, lengths = origin[1] + np.arange(size, dtype=np.int32), np.full(size, length)
     traced = checks.is_traced((batch, state, origin, observations, steps))
-    if steps.mask is not None and length and not traced:
+    on_cpu = jax.default_backend() == "cpu"
+    if steps.mask is not None and length and not traced and on_cpu:
         lengths = np.where(steps.mask, np.arange(1, length + 1), 0).max(axis=1)
         lengths[lengths.argmax()] = length
     plan = list(pieces.cut(lengths, checks.count("chunk", chunk), devices))
@@ -141,22 +146,32 @@ def _in_pieces(
         part = Steps((len(some), piece.length), *flags)
         return drive(Batch(batch.model, varying), start, (origin[0], some), seen, part, options)
 
-    parts = pieces.joined(plan, run, size, length)
+    parts = pieces.joined(plan, run, size, length, None if on_cpu and devices == 1 else 1)
     # What was cut up to fit an accelerator's memory stays on the host.
-    on_host = len(plan) > 1 and jax.default_backend() != "cpu"
+    on_host = len(plan) > 1 and not on_cpu
     outputs, states, evidence = parts if on_host else jax.device_put(parts, may_alias=True)
     return Trace(outputs, states, evidence, steps.mask)
 
 
-def _usual_chunk(model: Updater, key: Key, size: int, length: int) -> int:
+def _usual_chunk(
+    model: Updater, observations: Tree, shape: tuple[int, int], options: Options
+) -> int:
+    """`shape` is that of one device's steps."""
+    size, length = shape[0], max(shape[1], 1)
     if runs_in_turn(model):
-        return _CHUNK_STATES
-    chunk = max(_CHUNK_STEPS // max(length, 1), 1)
-    if size <= 2 * _FEWEST or jax.default_backend() != "cpu":
-        return chunk
-    cached = max(_CACHE_BYTES // max(limits.bytes_of(outline(model, key)), 1), _FEWEST)
-    even = math.ceil(size / math.ceil(size / cached))
-    return min(chunk, even) if size > 2 * cached else chunk
+        return _LARGE_STATES if size > _LARGE_STATES else 1
+    if size <= _NARROWEST:
+        return size
+    state = limits.bytes_of(outline(model, 0))
+    each = 2 * state + length * (8 + output_bytes(model, observations, options.keep))
+    if memory := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return max(int(_MEMORY_SHARE * memory / each), 1)
+    shares = np.clip(
+        size * length * max(state, 32) // _LEAST_WORK, 1, 1 if options.mesh else _SHARES
+    )
+    widest = max(min(_CACHE_BYTES // each, math.ceil(size / shares)), _NARROWEST)
+    chunks = math.ceil(size / widest)
+    return math.ceil(size / (chunks + chunks % 2 * (chunks > 1)))
 
 
 def _batch_of(models: Updater | Sequence[Updater], parameters: Mapping[str, Numbers]) -> Batch:

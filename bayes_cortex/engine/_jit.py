@@ -43,4 +43,5 @@ def jit_arrays(function: Callable[..., Result]) -> Callable[..., Result]:
         return result
 
     vars(call)["lower"] = lambda *arguments: compiled.lower(*_parts(arguments))
+    vars(call)["eval_shape"] = lambda *arguments: compiled.eval_shape(*_parts(arguments))
     return call

@@ -1,6 +1,7 @@
 """Cut a batch into pieces of a few shapes, and put their results together."""
 
 import math
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jaxtyping import Int
 
 from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._types import Tree
+from bayes_cortex.engine._threads import threads
 from bayes_cortex.engine._trace import Trace
 
 # Below this many steps in all, one more compilation costs more than any padding.
@@ -49,7 +51,7 @@ def cut(lengths: Int[np.ndarray, " sequences"], chunk: int, devices: int) -> Ite
 
 
 def _is_key(leaf: Tree) -> bool:
-    return bool(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key))
+    return bool(jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key))
 
 
 def _on_host(leaf: Tree) -> np.ndarray:
@@ -80,20 +82,24 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def joined(
-    pieces: list[Piece], run: Callable[[Piece], Trace], size: int, length: int
+    pieces: list[Piece], run: Callable[[Piece], Trace], size: int, length: int, most: int | None
 ) -> tuple[Tree, Tree, Tree]:
-    """The outputs, states and log evidence of the whole batch, in the host's memory."""
+    """The whole batch's outputs, states and log evidence, on the host. `most` run at a time."""
     whole: list[np.ndarray] = []
-    for piece in pieces:
+    first, lock = [], threading.Lock()
+
+    def place(piece: Piece) -> None:
         trace = run(piece)
-        leaves, structure = jax.tree.flatten((trace.outputs, trace.state, trace.log_evidence))
-        parts, timed = list(map(_on_host, leaves)), len(jax.tree.leaves(trace.outputs))
-        if not whole:
-            shapes = [(size, length, *x.shape[2:]) for x in parts[:timed]]
-            shapes += [(size, *x.shape[1:]) for x in parts[timed:]]
-            outlines = list(map(jax.ShapeDtypeStruct, shapes, (x.dtype for x in parts)))
-            limits.fits(limits.bytes_of(outlines), "this batch's result", "use keep= or bc.stream")
-            whole = [_aligned(x.shape, x.dtype) for x in outlines]
+        result = trace.outputs, trace.state, trace.log_evidence
+        parts, timed = list(map(_on_host, jax.tree.leaves(result))), len(jax.tree.leaves(result[0]))
+        with lock:
+            if not whole:
+                shapes = [(size, length, *x.shape[2:]) for x in parts[:timed]]
+                shapes += [(size, *x.shape[1:]) for x in parts[timed:]]
+                kinds = list(map(jax.ShapeDtypeStruct, shapes, (x.dtype for x in parts)))
+                limits.fits(limits.bytes_of(kinds), "this batch's result", "use keep= or bc.stream")
+                whole.extend(_aligned(x.shape, x.dtype) for x in kinds)
+                first.append(jax.tree.map(lambda x: x if _is_key(x) else 0.0, result))
         rows: Any = piece.rows[: piece.count]
         if rows[-1] - rows[0] == piece.count - 1:
             rows = slice(rows[0], rows[-1] + 1)
@@ -103,6 +109,10 @@ def joined(
                 target[rows, piece.length :] = part[: piece.count, -1:]
         for target, part in zip(whole[timed:], parts[timed:], strict=True):
             target[rows] = part[: piece.count]
+
+    with threads(most) as parallel:
+        parallel(place, pieces)
+    leaves, structure = jax.tree.flatten(first[0])
     restored = (
         jax.random.wrap_key_data(jnp.asarray(x), impl=jax.random.key_impl(like))
         if _is_key(like)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
@@ -14,10 +15,13 @@ from bayes_cortex.core import _parameters
 from bayes_cortex.core._abilities import Checks, FastForm, runs_in_turn
 from bayes_cortex.core._contract import Updater
 from bayes_cortex.core._steps import Steps, leading_shape, read
-from bayes_cortex.core._types import Key, Numbers, Seed, Tree
+from bayes_cortex.core._types import Flag, Key, Numbers, Seed, Tree
+from bayes_cortex.core._weights import in_logs
 from bayes_cortex.engine._devices import on_rows
+from bayes_cortex.engine._gradient import differentiable
 from bayes_cortex.engine._jit import jit_arrays
 from bayes_cortex.engine._keep import Keep, NotKept, trimmed, wanted
+from bayes_cortex.engine._members import Job, Part, Parts
 from bayes_cortex.engine._parallel import at_once, worth_it
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.engine._scan import Batch, kept_step, loop
@@ -119,12 +123,27 @@ def check_state(model: Updater, state: Tree, key: Key, batch: tuple[int, ...]) -
     return state
 
 
-def outline(model: Updater, key: Key) -> Tree:
+def outline(model: Updater, key: Seed) -> Tree:
     """The shapes of a state."""
-    return eqx.filter_eval_shape(_start, model, key)
+    return vars(_start)["eval_shape"](model, checks.checked_seed(key))
 
 
-@eqx.filter_jit
+def output_bytes(model: Updater, observations: Tree, keep: frozenset[str] | None) -> int:
+    """Of one step of one of a batch's sequences."""
+    return limits.bytes_of(vars(_first_output)["eval_shape"](model, observations, keep))
+
+
+@jit_arrays
+def _first_output(model: Updater, observations: Tree, keep: frozenset[str] | None) -> Tree:
+    first = jax.tree.map(lambda x: jnp.zeros(x.shape[2:], x.dtype), observations)
+    return trimmed(keep, model.step(model.init(jax.random.key(0)), first)[1])
+
+
+def state_size(model: Updater) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(outline(model, 0)))
+
+
+@jit_arrays
 def _start(model: Updater, key: Key) -> Tree:
     return model.init(checks.key_of(key))
 
@@ -143,10 +162,12 @@ def drive(
     steps: Steps,
     options: Options,
 ) -> Trace:
-    """Take the model's shortcut if it is known to be exact, which under tracing it cannot be.
+    """Take the model's shortcut if it is known to be exact, or for a traced batch where it is.
 
     For a batch, `key` is a key and each sequence's number.
     """
+    if isinstance(model, Batch) and not (options.remat or options.mesh) and checks.is_traced(model):
+        return _traced(model, state, key, observations, steps, options)
     one, quick, exact = model.model if isinstance(model, Batch) else model, None, None
     # `_begin` would copy a state that it is given.
     if state is None or not runs_in_turn(one):
@@ -175,6 +196,46 @@ def _begin(
         quick, exact = offer or (None, None)
     limits.fits(limits.bytes_of(state), "the model's state", "make it smaller")
     return state, quick, exact
+
+
+class _Sequence(Job):
+    """Its one part is the model, with its own parameters and any state to start from."""
+
+    keep: frozenset[str] | None = eqx.field(static=True)
+
+    def _begin(self, parts: Parts, key: Key) -> tuple[Updater, Tree]:
+        model, (varying, state) = parts[0]
+        model = _parameters.replace(model, varying)
+        return model, model.init(key) if state is None else state
+
+    def may_be_quick(self, parts: Parts, data: Tree) -> Flag | None:
+        model, state = self._begin(parts, data[0])
+        offer = model.shortcut(state, data[1]) if isinstance(model, FastForm) else None
+        return None if offer is None else offer[1]
+
+    def run(self, parts: Parts, data: Tree, is_quick: bool) -> Tree:
+        model, state = self._begin(parts, data[0])
+        state = model.shortcut(state, data[1])[0] if is_quick else state
+        step = partial(kept_step, partial(trimmed, self.keep), model)
+        state, outputs = jax.lax.scan(step, state, data[1:])
+        if self.may_be_quick(parts, data) is not None:  # Both ways must give the same types.
+            outputs = in_logs(outputs)
+        return NotKept() if self.keep and "state" not in self.keep else _restored(
+            model, state
+        ), outputs
+
+
+@jit_arrays
+def _traced(
+    batch: Batch, state: Tree, key: Tree, observations: Tree, steps: Steps, options: Options
+) -> Trace:
+    """Parameters that are traced may be differentiated, and are as fast at that as a fit's."""
+    job = _Sequence(state_size(batch.model), batch.in_turn, options.keep)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(*key)
+    parts, data = (Part(batch.model, (batch.varying, state)),), (keys, observations, *steps[1:])
+    state, outputs = differentiable(job, parts, data)
+    limits.fits(limits.bytes_of(outputs), "this run's output", "use keep= or bc.stream")
+    return Trace(outputs, state, -outputs.surprise.sum(axis=-1), steps.mask)
 
 
 def _restored(model: Updater, state: Tree) -> Tree:

@@ -15,12 +15,16 @@ from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._parameters import replace
 from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Key, Tree
+from bayes_cortex.engine._lanes import over_lanes, over_rows
+from bayes_cortex.engine._members import suits_lanes
 
 # The loop wants time first, and callers want sequences first. Above this many bytes of input and
 # output, the transposition is done a few steps at a time, in the cache, and not on whole copies.
 _LARGE_BYTES = 8_000_000
 # A chunk of steps holds about this many bytes of each sequence's widest array.
 _CHUNK_BYTES = 320
+# Outputs of more numbers a step cost more to transpose than lanes would save.
+_FEW_NUMBERS = 32
 
 
 def advance(
@@ -95,10 +99,6 @@ class Batch(eqx.Module):
         offer = self.map(lambda model, *row: model.shortcut(*row), states, observations)
         return None if offer is None else (offer[0], offer[1].all())
 
-    def takes_lanes(self, states: Tree) -> bool:
-        scalars = all(x.ndim == 1 for x in self.varying.values())
-        return scalars and isinstance(self.model, FastForm) and self.model.takes_lanes(states)
-
     def scan(
         self,
         states: Tree,
@@ -116,19 +116,18 @@ class Batch(eqx.Module):
                 inputs,
             )
 
-        def sweep(states: Tree, inputs: Tree) -> tuple[Tree, Tree]:
-            if not self.takes_lanes(states):
-                states, kept = loop(partial(self.map, step), states, moved(inputs, 0, 1), remat)
-                return states, moved(kept, 1, 0)
-            model = replace(self.model, self.varying)
+        def one(varying: Tree, state: Tree, inputs: Tree) -> tuple[Tree, Tree]:
+            return loop(partial(step, replace(self.model, varying)), state, inputs, remat)  # type: ignore[no-any-return]
 
-            def step_lanes(states: Tree, now: Tree) -> tuple[Tree, Tree]:
-                states, output = advance(model, states, *now)
-                return states, jax.vmap(keep, -1, -1)(output)
-
-            states, kept = loop(step_lanes, moved(states, 0, -1), moved(inputs, 0, -1), remat)
-            return moved(states, -1, 0), moved(kept, -1, 0)
-
+        size = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(states))
+        each = over_rows
+        if suits_lanes(size, steps.shape[0]):
+            first = jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), (self.varying, states, inputs)
+            )
+            kept = jax.tree.leaves(jax.eval_shape(one, *first)[1])
+            each = over_lanes if sum(math.prod(x.shape[1:]) for x in kept) <= _FEW_NUMBERS else each
+        sweep: Callable[..., tuple[Tree, Tree]] = partial(each, one, self.varying)
         if remat:
             return sweep(states, inputs)
         # The outline and the run share one trace.

@@ -35,6 +35,10 @@ def _memory(fields: Fields) -> Fields:
     return fields | {"regions": regions, "_sizes": sizes, "leak": None, "temperature": None}
 
 
+def _tracker(fields: Fields) -> Fields:
+    return {"symbols": fields.pop("_node").network.levels[0]._size} | fields
+
+
 _FROM_FORMAT_1: dict[str, Callable[[Fields], Fields]] = {
     "core.Leaf": _with(prior=None),
     "hierarchy.Layer": _with(stride=None, neighbours=None, shuffled=False),
@@ -71,6 +75,7 @@ _FROM_FORMAT_2 = {
 _FROM_FORMAT_3 = {"sequence.Region": _with(punctual=False)}
 _FROM_FORMAT_4: dict[str, Callable[[Fields], Fields]] = {
     "hierarchy.ImageClassifier": _with(_units=None),
+    "hierarchy.Tracker": _tracker,
     "inference.GaussianReport": _with(_pivot=None, _has_ends=None),
     "sequence.Mix": _with(backoff=None),
     "sequence.SequenceMemory": _with(backoff=False),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from bayes_cortex.agent._agent import Trend
+from bayes_cortex.agent._agent import Trend, has_trends, values_at
 from bayes_cortex.core._beliefs import Categorical, Gaussian
 from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._parameters import replace
@@ -172,11 +172,11 @@ def of_study(study: Study, trials: Trials, values: Values) -> Columns:
 def _scheduled(study: Study, values: Values) -> tuple[Batch, Tree]:
     """The blocks' models, and their observations."""
     (model, own), observations = (learner := study.agent(values).learner), study.script.observation
-    if not learner.has_trends:
-        return Batch(model, learner.values()), observations
+    if not has_trends(learner):
+        return Batch(model, values_at(learner)), observations
     trends = {name: x for name, x in own.items() if isinstance(x, Trend)}
     by_step = {x: jax.vmap(y.at, 1, 1)(study.designs[y.name].matrix) for x, y in trends.items()}
-    return Batch(Scheduled(model), learner.values()), Schedule(observations, by_step)
+    return Batch(Scheduled(model), values_at(learner)), Schedule(observations, by_step)
 
 
 def predictions(study: Study, trials: Trials, terms: Columns, means: Columns) -> Columns:

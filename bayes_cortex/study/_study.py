@@ -1,8 +1,7 @@
 """A study as arrays, and the likelihood of its responses."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from bayes_cortex.agent._agent import Agent, Part, Script
-from bayes_cortex.agent._gradient import log_likelihood, play_in_tiles
-from bayes_cortex.agent._modes import Describe, Mode
+from bayes_cortex.agent._agent import Agent, Script
+from bayes_cortex.agent._loop import play
+from bayes_cortex.agent._modes import Describe, Mode, Score
 from bayes_cortex.agent._response import Response
 from bayes_cortex.core import _limits as limits
 from bayes_cortex.core import _parameters
 from bayes_cortex.core._contract import Updater
 from bayes_cortex.core._types import Key, Tree
 from bayes_cortex.engine._devices import gathered
+from bayes_cortex.engine._members import Part
 from bayes_cortex.engine._run import outline
 from bayes_cortex.inference._likelihood import Likelihood, Values
 from bayes_cortex.study._conditions import Condition
@@ -116,14 +116,14 @@ class Study(Likelihood):
         parts = map(Part, modules, self.split(own | moved))
         return Agent(*parts, self.columns, self.responds_first)  # type: ignore[call-arg, arg-type]
 
-    def _play(self, values: Values, how: Callable[..., Tree], key: Key | None = None) -> Tree:
-        """`how(agent, script)` of every block, as [blocks, steps] with zeros after a span's end."""
+    def _play(self, values: Values, mode: Mode, key: Key | None = None) -> Tree:
+        """What `mode` gives, as [blocks, steps] with zeros after a span's end."""
         if self.spans:
             parts = []
             for blocks, steps in zip(self.spans, self.lengths, strict=True):
                 own = None if key is None else jax.random.fold_in(key, steps)
                 parts.append(
-                    self.of_blocks(blocks, self.subject[blocks], steps)._play(values, how, own)
+                    self.of_blocks(blocks, self.subject[blocks], steps)._play(values, mode, own)
                 )
             return jax.tree.map(self._joined, *parts)
         agent = self.agent(values)
@@ -131,7 +131,9 @@ class Study(Likelihood):
             terms={name: x.matrix for name, x in self.designs.items() if x.by_trial},
             key=None if key is None else jax.random.split(key, self.answered.shape),
         )
-        return gathered(self.mesh, lambda x, y: how(agent.with_rows(x), y), agent.rows, script)
+        return gathered(
+            self.mesh, lambda x, y: play(agent.with_rows(x), y, mode), agent.rows, script
+        )
 
     def _joined(self, *arrays: Array) -> Array:
         whole = jnp.zeros(self.answered.shape, arrays[0].dtype)
@@ -141,15 +143,15 @@ class Study(Likelihood):
 
     def log_likelihood(self, values: Values) -> Float[Array, "blocks steps"]:
         """Zero where there is no response."""
-        return jnp.where(self.answered, self._play(values, log_likelihood), 0)
+        return jnp.where(self.answered, self._play(values, Score()), 0)
 
     def describe(self, values: Values) -> tuple[ByColumn, ByColumn]:
         """Each column's log-likelihood and its expected response, from one run."""
-        terms, means = self._play(values, partial(play_in_tiles, mode=Describe()))
+        terms, means = self._play(values, Describe())
         return {name: jnp.where(self.answered, x, 0) for name, x in terms.items()}, means
 
     def sample(self, values: Values, mode: Mode, key: Key) -> ByColumn:
-        drawn: ByColumn = self._play(values, partial(play_in_tiles, mode=mode), key)
+        drawn: ByColumn = self._play(values, mode, key)
         return drawn
 
     def terms(self, values: Values) -> Float[Array, " blocks"]:

@@ -129,7 +129,7 @@ def test_numbers_are_drawn_from_the_models_own_forecast():
     task = bc.Task("gaussian", pd.DataFrame({"observation": [20.0, 80]}), noise=5, low=0, high=100)
     found = bc.distribution(task.model("kalman", drift=2.0), task, response="evidence")
     first, second = np.asarray(found.sample(KEY, (1500,))).T
-    assert stats.kstest(second - first, "norm", (0, np.sqrt(2 * 25 + 4))).pvalue > 0.001
+    assert stats.kstest(second - first, stats.norm(0, np.sqrt(2 * 25 + 4)).cdf).pvalue > 0.001
     assert first.mean() == pytest.approx(50, abs=3)
     assert jnp.isfinite(jax.grad(lambda x: found.log_prob(x).sum())(jnp.array([30.0, 35.0]))).all()
 

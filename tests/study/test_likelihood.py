@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import bayes_cortex as bc
-from bayes_cortex.agent import _gradient
+from bayes_cortex.engine import _members
 
 COIN = bc.tasks.coin(points=5)
 MODEL = bc.Overreaction(COIN, 0.2)
@@ -70,7 +70,7 @@ def test_choices_over_the_mean_and_over_states():
     ],
 )
 def test_the_fast_gradient_equals_finite_differences(frame, values, float64, monkeypatch):
-    monkeypatch.setattr(_gradient, "_TILE_NUMBERS", 25)
+    monkeypatch.setattr(_members, "_TILE_NUMBERS", 25)
     model = bc.Overreaction(bc.tasks.coin(points=5), 0.2)
     values = {name: jnp.asarray(value) for name, value in values.items()}
     random = np.random.default_rng(0)

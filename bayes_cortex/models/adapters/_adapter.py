@@ -6,15 +6,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from bayes_cortex.core._abilities import Checks, EstimatesNumber, environment_of
+from bayes_cortex.core._abilities import Checks, EstimatesNumber, FastForm, environment_of
 from bayes_cortex.core._beliefs import Categorical, Gaussian
 from bayes_cortex.core._contract import Output, Traits, Updater
 from bayes_cortex.core._steps import Steps
-from bayes_cortex.core._types import Key, Scalar, Tree, Vector
+from bayes_cortex.core._types import Flag, Key, Scalar, Tree, Vector
 from bayes_cortex.core._weights import matmul
 
 
-class Adapter(Checks, EstimatesNumber):
+class Adapter(Checks, EstimatesNumber, FastForm):
     """The inner model's parameters keep their own names, and are attributes of the adapter too."""
 
     _wrapped: Updater
@@ -35,8 +35,21 @@ class Adapter(Checks, EstimatesNumber):
         if isinstance(self._wrapped, Checks):
             self._wrapped.check_length(None, steps)
 
+    def resumed(self, state: Tree) -> Tree:
+        return self._wrapped.resumed(state) if isinstance(self._wrapped, Checks) else state
+
     def share_of_doubt(self, state: Tree) -> Scalar | float:
         return share_of_doubt(self._wrapped, state)
+
+    def shortcut(self, state: Tree, observations: Tree) -> tuple[Tree, Flag] | None:
+        return None
+
+    def restore(self, state: Tree) -> Tree:
+        return self._wrapped.restore(state) if isinstance(self._wrapped, FastForm) else state
+
+
+def shortcut_of(model: Updater, state: Tree, observations: Tree) -> tuple[Tree, Flag] | None:
+    return model.shortcut(state, observations) if isinstance(model, FastForm) else None
 
 
 class PortableOutput(Output):
@@ -67,7 +80,8 @@ def moments(model: Updater, belief: Categorical | Gaussian) -> tuple[Array, Arra
     if values is None or len(values) != probs.shape[-1]:
         values = jnp.arange(probs.shape[-1])
     values = values.astype(probs.dtype)
-    mean = matmul(probs, values)[..., None]
+    is_known = belief.mean is not None and isinstance(model, Adapter)
+    mean = (belief.mean if is_known else matmul(probs, values))[..., None]  # type: ignore[index]
     return mean, (probs * (jnp.broadcast_to(values, probs.shape) - mean) ** 2).sum(
         axis=-1, keepdims=True
     )

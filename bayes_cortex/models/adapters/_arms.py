@@ -10,12 +10,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from bayes_cortex.core import _checks as checks
+from bayes_cortex.core._abilities import environment_of
 from bayes_cortex.core._beliefs import Categorical, Gaussian
 from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Key, Scalar, Tree
-from bayes_cortex.models.adapters._adapter import Adapter, moments, passed_on, share_of_doubt
+from bayes_cortex.models.adapters._adapter import (
+    Adapter,
+    moments,
+    passed_on,
+    share_of_doubt,
+    shortcut_of,
+)
 from bayes_cortex.models.updating._evidence import Evidence
 
 
@@ -61,6 +68,12 @@ class EachArm(_OfArms):
         states, outputs = jax.vmap(one)(states, self._chosen(observation))
         return states, passed_on(outputs, self.peek(states), outputs.surprise.sum())
 
+    def shortcut(self, states: Tree, observations: Tree) -> tuple[Tree, Flag] | None:
+        if environment_of(self._wrapped)[0] is not None:  # It takes evidence that is prepared.
+            return None
+        offer = jax.vmap(lambda x: shortcut_of(self._wrapped, x, observations[:, 1]))(states)
+        return None if offer is None else (offer[0], offer[1].all())
+
     def skip(self, states: Tree, observation: Tree) -> tuple[Tree, Output]:
         states, outputs = jax.vmap(self._wrapped.skip, (0, None))(states, jnp.zeros(()))
         return states, passed_on(outputs, self.peek(states), outputs.surprise.sum())
@@ -96,10 +109,16 @@ class BetterArm(_OfArms):
         self._wrapped, self.arms = model, model.world.states
         self.centre, self.gap, self.noise = (jnp.asarray(x, float) for x in (centre, gap, noise))
 
-    def step(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
+    def _logs(self, observation: Tree) -> Float[Array, " arms"]:
         expected = self.centre + jnp.where(self._chosen(observation), self.gap, -self.gap)
-        logs = -(((observation[1] - expected) / self.noise) ** 2) / 2
-        state, output = self._wrapped.step(state, Evidence(log_likelihood=logs))
+        return -(((observation[1] - expected) / self.noise) ** 2) / 2  # type: ignore[no-any-return]
+
+    def shortcut(self, state: Tree, observations: Tree) -> tuple[Tree, Flag] | None:
+        logs = jax.vmap(self._logs)(observations)
+        return shortcut_of(self._wrapped, state, Evidence(log_likelihood=logs))
+
+    def step(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
+        state, output = self._wrapped.step(state, Evidence(log_likelihood=self._logs(observation)))
         surprise = output.surprise + jnp.log(self.noise) + math.log(2 * math.pi) / 2
         return state, BetterOutput(self.peek(state), surprise, output.belief)  # type: ignore[arg-type]
 

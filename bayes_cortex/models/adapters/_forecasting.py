@@ -1,6 +1,6 @@
 """An updater over a world, as a forecaster of symbols."""
 
-from bayes_cortex.core._abilities import FastForm, KnowsWorld
+from bayes_cortex.core._abilities import KnowsWorld
 from bayes_cortex.core._beliefs import Categorical
 from bayes_cortex.core._contract import Output
 from bayes_cortex.core._steps import Steps
@@ -9,7 +9,7 @@ from bayes_cortex.models.adapters._adapter import Adapter
 from bayes_cortex.models.updating._filter import FilterState, WorldFilter
 
 
-class Forecasting(Adapter, FastForm, KnowsWorld):
+class Forecasting(Adapter, KnowsWorld):
     """Its belief is over the next symbol, where the inner model's is over the world's states."""
 
     _wrapped: WorldFilter
@@ -33,6 +33,3 @@ class Forecasting(Adapter, FastForm, KnowsWorld):
 
     def shortcut(self, state: FilterState, observations: Tree) -> tuple[FilterState, Flag] | None:
         return self._wrapped.shortcut(state, observations)
-
-    def restore(self, state: FilterState) -> FilterState:
-        return self._wrapped.restore(state)

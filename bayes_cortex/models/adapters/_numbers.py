@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 
-from bayes_cortex.core._beliefs import Categorical, Gaussian, categorical
+from bayes_cortex.core._beliefs import Categorical, Gaussian, categorical, with_mean
 from bayes_cortex.core._contract import Output, Traits
 from bayes_cortex.core._steps import Steps
-from bayes_cortex.core._types import Scalar, Tree, Vector
-from bayes_cortex.models.adapters._adapter import Adapter, passed_on
+from bayes_cortex.core._types import Flag, Scalar, Tree, Vector
+from bayes_cortex.models.adapters._adapter import Adapter, passed_on, shortcut_of
 from bayes_cortex.models.updating._gaussian import Measurement, checked_numbers
 
 
@@ -28,9 +28,16 @@ class Binned(_OfNumbers):
     def state_values(self) -> Vector:
         return self._low + self._unit * jnp.arange(self.symbols, dtype=self._unit.dtype)
 
+    def _bin(self, observation: Tree) -> tuple[Scalar, Scalar]:
+        """Its place among the bins, and the nearest one."""
+        place = (observation - self._low) / self._unit
+        return place, jnp.clip(jnp.round(place), 0, self.symbols - 1)
+
+    def shortcut(self, state: Tree, observations: Tree) -> tuple[Tree, Flag] | None:
+        return shortcut_of(self._wrapped, state, self._bin(observations)[1].astype(jnp.int32))
+
     def step(self, state: Tree, observation: Tree) -> tuple[Tree, Output]:
-        place, last = (observation - self._low) / self._unit, self.symbols - 1
-        nearest = jnp.clip(jnp.round(place), 0, last)
+        (place, nearest), last = self._bin(observation), self.symbols - 1
         state, output = self._wrapped.step(state, nearest.astype(jnp.int32))
         beyond = jnp.maximum(abs(place - nearest) - 0.5, 0)
         width = jnp.where((nearest == 0) | (nearest == last), 2, 1) * self._unit
@@ -43,7 +50,9 @@ class Binned(_OfNumbers):
     def peek(self, state: Tree) -> Categorical:
         belief = self._wrapped.peek(state)
         assert isinstance(belief, Categorical)
-        return categorical(belief._held, self.state_values())
+        if belief.mean is None:
+            return categorical(belief._held, self.state_values())
+        return with_mean(belief._held, self._low + self._unit * belief.mean)
 
 
 class Rescaled(_OfNumbers):

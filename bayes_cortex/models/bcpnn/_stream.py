@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core._beliefs import Categorical
+from bayes_cortex.core._beliefs import Categorical, with_mean
 from bayes_cortex.core._contract import Output, Updater
 from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import Steps
@@ -111,7 +111,14 @@ class BCPNN(Updater):
         return state, Output(self.peek(state), jnp.zeros((), unknown.dtype))
 
     def peek(self, state: StreamState) -> Categorical:
-        return Categorical(log_probs=state.logs, values=jnp.arange(self.symbols))
+        belief = Categorical(log_probs=state.logs, values=jnp.arange(self.symbols))
+        if self.order:
+            return belief
+        # With no context Eq. 6 is the bias alone, so its mean needs no logarithm.
+        post = self._rule.probabilities(state.traces)[1]
+        post = jnp.where(post.sum() > 0, post, 1)
+        mean = matmul(post, jnp.arange(self.symbols, dtype=post.dtype)) / post.sum()
+        return with_mean(belief._held, mean)
 
     def prepare(self, observations: Tree, steps: Steps) -> Int[Array, "*steps"]:
         return only_symbols("BCPNN", observations, steps, self.symbols)

@@ -1,28 +1,32 @@
 """The simplest dynamic node, as a model of someone who tracks a stream of symbols."""
 
+from typing import Any
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Int
 
 from bayes_cortex.core import _checks as checks
-from bayes_cortex.core._beliefs import Categorical, from_edges
+from bayes_cortex.core._abilities import Checks, FastForm
+from bayes_cortex.core._beliefs import Categorical, categorical
 from bayes_cortex.core._contract import Output, Updater
-from bayes_cortex.core._parameters import parameter, replace
+from bayes_cortex.core._parameters import parameter
 from bayes_cortex.core._steps import Steps
-from bayes_cortex.core._types import Key, Numbers, Scalar, Tree
+from bayes_cortex.core._types import Flag, Key, Numbers, Scalar, Tree, Vector
+from bayes_cortex.core._weights import LinearWeights, LogWeights, cannot_underflow
 from bayes_cortex.models.adapters._spec import TaskSpec
-from bayes_cortex.models.hierarchy._dynamic import DynamicNetwork, DynamicState
-from bayes_cortex.models.hierarchy._level import normalized
-from bayes_cortex.models.hierarchy._network import Network
-from bayes_cortex.models.hierarchy._node import Node
+from bayes_cortex.models.hierarchy._dynamic import DynamicState
 from bayes_cortex.models.updating._evidence import as_evidence, only_symbols
 
+Belief = LogWeights | LinearWeights
 
-class Tracker(Updater):
+
+class Tracker(Checks, FastForm):
     """One dynamic node with a coincidence for each symbol, and one Markov chain over them.
 
-    `belief` is the node's belief over its coincidences (George 2008, Table 4.1).
+    `belief` is the node's belief over its coincidences (George 2008, Table 4.1). With one chain
+    and no parent, that is alpha of Eq. 4.3, normalised.
 
     Args:
         switch: The chance that the chain draws its next coincidence afresh, and does not keep it.
@@ -30,48 +34,54 @@ class Tracker(Updater):
         symbols: Their number.
     """
 
-    _node: DynamicNetwork
+    symbols: int = eqx.field(static=True)
     switch: Scalar = parameter("unit_interval", free=True)
     noise: Scalar = parameter("unit_interval", free=True)
 
     def __init__(self, switch: Numbers = 0.1, noise: Numbers = 0.5, symbols: int = 2) -> None:
-        self.switch, self.noise = (
-            checks.floats("switch", switch, 0),
-            checks.floats("noise", noise, 0),
-        )
-        table = np.full((1, checks.count("symbols", symbols, 2), symbols), 1 / symbols)
-        with jax.ensure_compile_time_eval():
-            self._node = DynamicNetwork(Network(Node(table[:, 0], transition=table)))
+        self.switch = checks.floats("switch", switch, 0)
+        self.noise = checks.floats("noise", noise, 0)
+        self.symbols = checks.count("symbols", symbols, 2)
 
     @property
-    def symbols(self) -> int:
-        return self._node.network.levels[0]._size
+    def _even(self) -> Vector:
+        return jnp.full(self.symbols, 1 / self.symbols, self.switch.dtype)
 
-    def _tuned(self) -> DynamicNetwork:
-        level = self._node.network.levels[0]
-        chain = jnp.where(level._source == level._target, 1 - self.switch, 0)
-        chain += self.switch / self.symbols
-        return replace(
-            self._node, {"network.levels.0.transitions": chain, "network.noise": self.noise}
-        )
+    def init(self, key: Key) -> LogWeights:
+        return LogWeights.of(self._even)
 
-    def init(self, key: Key) -> DynamicState:
-        return self._node.init(key)
+    def _predicted(self, alpha: Any) -> Any:
+        return alpha.mix(type(alpha).of(self._even), self.switch)
 
-    def step(self, state: DynamicState, observation: Tree) -> tuple[DynamicState, Output]:
-        state, output = self._tuned().step(state, as_evidence(observation).symbol)
-        return state, Output(self.peek(state), output.surprise)
+    def step(self, state: Belief, observation: Tree) -> tuple[Belief, Output]:
+        symbol = jnp.asarray(as_evidence(observation).symbol, jnp.int32)
+        seen = jax.nn.one_hot(symbol, self.symbols, dtype=self.switch.dtype)
+        likelihood = type(state).of((1 - self.noise) * seen + self.noise * self._even)
+        predicted = self._predicted(state)
+        state, total = predicted.times(likelihood).normalize(fallback=predicted)
+        return state, Output(self.peek(state), -total)
 
-    def skip(self, state: DynamicState, observation: Tree) -> tuple[DynamicState, Output]:
-        state, output = self._tuned().skip(state, 0)
-        return state, Output(self.peek(state), output.surprise)
+    def skip(self, state: Belief, observation: Tree) -> tuple[Belief, Output]:
+        state = self._predicted(state)
+        return state, Output(self.peek(state), jnp.zeros_like(self.switch))
 
-    def peek(self, state: DynamicState) -> Categorical:
-        logs = normalized(state.alpha[0])[0, :, 0]
-        return from_edges(logs, jnp.arange(self.symbols))
+    def peek(self, state: Belief) -> Categorical:
+        return categorical(state, jnp.arange(self.symbols))
 
     def prepare(self, observations: Tree, steps: Steps) -> Int[Array, "*steps"]:
         return only_symbols("Tracker", observations, steps, self.symbols)
+
+    def shortcut(self, state: Belief, observations: Tree) -> tuple[LinearWeights, Flag]:
+        floors = self.switch / self.symbols, self.noise / self.symbols
+        return LinearWeights(state.probs), cannot_underflow(*floors)
+
+    def restore(self, state: Belief) -> LogWeights:
+        return LogWeights(state.log_probs)
+
+    def resumed(self, state: Tree) -> Tree:
+        if not isinstance(state, DynamicState):
+            return state
+        return LogWeights(jax.nn.log_softmax(state.alpha[0][..., 0, :, 0]))
 
 
 def for_task(spec: TaskSpec) -> Updater:

@@ -12,11 +12,9 @@ from bayes_cortex.core._contract import Output
 from bayes_cortex.core._labelled import warn_if_named
 from bayes_cortex.core._steps import Steps, select
 from bayes_cortex.core._types import Flag, Index, Key, Scalar, Tree, Vector
-from bayes_cortex.core._weights import LinearWeights, LogWeights, Weights
+from bayes_cortex.core._weights import LinearWeights, LogWeights, Weights, cannot_underflow
 from bayes_cortex.models.updating._evidence import Evidence
 from bayes_cortex.models.updating._world import World
-
-_FEW_STATES = 32
 
 
 class FilterState(NamedTuple):
@@ -94,8 +92,7 @@ class WorldFilter(Checks, FastForm, KnowsWorld):
         if belief is not state.belief:
             belief = select(started, belief, state.belief)
         if (hazard := self._hazard()) is not None:
-            prior = jnp.expand_dims(self.world.prior, range(1, 1 + started.ndim))
-            belief = belief.mix(type(belief).of(prior), jnp.where(started, hazard, 0))
+            belief = belief.mix(type(belief).of(self.world.prior), jnp.where(started, hazard, 0))
         return belief
 
     def _forecast(self, state: FilterState) -> Categorical:
@@ -133,20 +130,7 @@ class WorldFilter(Checks, FastForm, KnowsWorld):
             floor = jnp.where(hazard > 0, renewal, reaction * least / world.states)
         linear = LinearWeights(state.belief.probs)
         start = jnp.where(jnp.isneginf(logs), 1, linear.probs).min()
-        return state._replace(belief=linear), _cannot_underflow(jnp.minimum(floor, start), least)
-
-    def takes_lanes(self, state: FilterState) -> bool:
-        few = self.world.states < _FEW_STATES and not self.world.actions
-        return few and isinstance(state.belief, LinearWeights)
+        return state._replace(belief=linear), cannot_underflow(jnp.minimum(floor, start), least)
 
     def restore(self, state: FilterState) -> FilterState:
         return state._replace(belief=LogWeights(state.belief.log_probs))
-
-
-def _cannot_underflow(floor: Scalar, least_likelihood: Scalar) -> Flag:
-    """Whether beliefs above `floor` keep every digit when multiplied by such likelihoods.
-
-    The evidence is at least `least_likelihood`, and derivatives divide by its square.
-    """
-    info = jnp.finfo(floor.dtype)
-    return (floor * least_likelihood > info.tiny / info.eps) & (least_likelihood**2 > info.tiny)

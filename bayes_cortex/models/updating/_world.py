@@ -202,13 +202,11 @@ def _sample(world: World, hazard: Scalar, keys: Key) -> tuple[Array, Array, Arra
 
 def _column(table: Float[Array, "states symbols"], symbol: Index) -> Vector:
     if table.shape[1] <= _FEW_SYMBOLS:
-        columns = jnp.expand_dims(table.T, range(2, 2 + symbol.ndim))
-        column = columns[0]
-        for index in range(1, len(columns)):
-            column = jnp.where(symbol[None] == index, columns[index], column)
-        return jnp.broadcast_to(column, (len(table), *symbol.shape))
-    lookup = table.at[:, symbol] if symbol.ndim else table.T.at[symbol]
-    return lookup.get(mode="clip", wrap_negative_indices=False)
+        column = table[:, 0]
+        for index in range(1, table.shape[1]):
+            column = jnp.where(symbol == index, table[:, index], column)
+        return column
+    return table.T.at[symbol].get(mode="clip", wrap_negative_indices=False)
 
 
 def _inverse(movements: Numbers, states: int) -> Int[Array, "actions states"]:
