@@ -45,3 +45,19 @@ def jit_arrays(function: Callable[..., Result]) -> Callable[..., Result]:
     vars(call)["lower"] = lambda *arguments: compiled.lower(*_parts(arguments))
     vars(call)["eval_shape"] = lambda *arguments: compiled.eval_shape(*_parts(arguments))
     return call
+
+
+def jit_with(function: Callable[..., Result], *fixed: Any) -> Callable[..., Result]:
+    """`function(*fixed, *arrays)`, where `fixed` is as in `jit_arrays` and is flattened once."""
+    structure, static, arrays = _parts(fixed)
+    return functools.partial(_compiled(function, structure, static), jax.device_put(arrays))
+
+
+@functools.lru_cache(256)
+def _compiled(function: Callable[..., Result], structure: Any, static: tuple[Any, ...]) -> Any:
+    def flat(arrays: list[Any], *others: Any) -> Result:
+        leaves = (x if fixed is None else fixed[1] for x, fixed in zip(arrays, static, strict=True))
+        return function(*jax.tree.unflatten(structure, leaves), *others)
+
+    flat.__name__ = flat.__qualname__ = function.__name__
+    return jax.jit(flat)

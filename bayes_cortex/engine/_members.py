@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from bayes_cortex.core._types import Flag, Tree
 from bayes_cortex.engine._lanes import over_lanes, over_rows
@@ -76,6 +77,42 @@ def for_each(job: Job, parts: Parts, data: Tree, run: Callable[..., Tree] | None
         return tile(*rows)
     # Under reverse mode, the checkpoint keeps one tile's history in memory at a time.
     return _in_tiles(jax.checkpoint(tile), rows, most)
+
+
+def where_active(
+    function: Callable[..., Tree],
+    active: Bool[Array, " rows"],
+    old: Tree,
+    rows: Tree,
+    batch: int | None,
+) -> Tree:
+    """Replace the active rows of `old` by `function(old row, *row)`.
+
+    Taken in turn, the others cost nothing. A `batch` of rows runs side by side, active or not.
+    """
+
+    def one(is_active: Flag, old: Tree, row: Tree) -> Tree:
+        return jax.lax.cond(is_active, function, lambda old, *_: old, old, *row)
+
+    if batch is not None:
+        return jax.lax.map(
+            lambda x: one(*x), (active, old, rows), batch_size=min(batch, len(active))
+        )
+    places = jnp.arange(len(active), dtype=jnp.uint32)
+
+    def following(first: Array) -> Array:
+        return jnp.where(active & (places >= first), places, len(active)).min()
+
+    def replace(carry: Tree) -> Tree:
+        """The condition always holds. It keeps the work out of the slow loop that writes a row."""
+        at, whole = carry
+        read = partial(jax.lax.dynamic_index_in_dim, index=at, keepdims=False)
+        write = partial(jax.lax.dynamic_update_index_in_dim, index=at, axis=0)
+        return following(at + 1), jax.tree.map(
+            write, whole, one(*jax.tree.map(read, (active, whole, rows)))
+        )
+
+    return jax.lax.while_loop(lambda x: x[0] < len(active), replace, (following(places[0]), old))[1]
 
 
 def _width(rows: Tree) -> int:

@@ -28,7 +28,7 @@ class Piece(NamedTuple):
     length: int
 
 
-def _bucket(size: int) -> int:
+def bucket(size: int) -> int:
     """The next of 8, 12, 16, 24, 32, 48 and so on."""
     power = 1 << max(int(size) - 1, 7).bit_length()
     return 3 * power // 4 if 8 < size <= 3 * power // 4 else power
@@ -37,13 +37,13 @@ def _bucket(size: int) -> int:
 def cut(lengths: Int[np.ndarray, " sequences"], chunk: int, devices: int) -> Iterator[Piece]:
     """A piece that stops short of the batch's end ends in padding, whose output is repeated."""
     longest = int(lengths.max())
-    spans = np.full(len(lengths), longest if lengths.min() == longest else _bucket(longest))
+    spans = np.full(len(lengths), longest if lengths.min() == longest else bucket(longest))
     if lengths.min() < longest and len(lengths) * longest > _FEW_STEPS:
         kinds, which = np.unique(np.minimum(lengths + 1, longest), return_inverse=True)
-        spans = np.array([_bucket(length) for length in kinds])[which]
+        spans = np.array([bucket(length) for length in kinds])[which]
     for span in np.unique(spans):
         rows = np.flatnonzero(spans == span)
-        width = min(len(rows) if len(rows) == len(spans) else _bucket(len(rows)), chunk)
+        width = min(len(rows) if len(rows) == len(spans) else bucket(len(rows)), chunk)
         width += -width % devices
         for start in range(0, len(rows), width):
             some = rows[start : start + width]

@@ -116,7 +116,7 @@ def fit(
         study = study_of(model, trials, response, by, formula)
     if pooling == "none":
         require_within(study, trials.subjects)
-    if not np.any(study.answered):
+    if not study.sizes.any():
         raise checks.InputError(f"{table.source}: the column {study.columns[0]!r} is empty")
     target = density_of(study, trials._scale, free, fixed, pooling, spread, method.uses_gradients)
     # One subject's infinite likelihood would decide the group, or the study's evidence.

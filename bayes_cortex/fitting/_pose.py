@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from bayes_cortex.fitting import _contrasts as contrasts
@@ -26,7 +26,7 @@ def density_of(
     smooth: bool = True,
 ) -> LogDensity:
     """`scale` is the task's."""
-    rows = rows_under(pooling, int(np.max(study.subject)) + 1)
+    rows = rows_under(pooling, int(np.asarray(study.subject).max()) + 1)
     study, slopes = contrasts.without_slopes(study) if pooling == "partial" else (study, [])
     given, fixed = (
         dict(free) if isinstance(free, Mapping) else {},
@@ -38,8 +38,10 @@ def density_of(
     space, start = space_of(study, free, [name for name in fixed if name not in shared], scale)
     study = contrasts.within_supports(study, space)
     starts = np.tile(start, (rows, 1))
-    target = LogDensity(study, space, None, starts, jnp.ones(len(study.subject)), pooling, smooth)
-    if np.any(study.answered) and needs_data(space):
+    target = LogDensity(
+        study, space, None, starts, jax.device_put(np.ones(len(study.subject))), pooling, smooth
+    )
+    if study.sizes.any() and needs_data(space):
         space, starts = calibrated(target, start)
     space = contrasts.in_units(study, space, by_subject=pooling == "none")
     starts = (starts - np.asarray(space.origin, float)) / np.asarray(space.unit, float)

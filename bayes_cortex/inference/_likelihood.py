@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Self
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from bayes_cortex.core._types import Tree
 from bayes_cortex.engine._devices import gathered
+from bayes_cortex.engine._lanes import over_rows
 
 Values = Mapping[str, Array]
 
@@ -35,7 +37,10 @@ class Likelihood(eqx.Module):
     def of_blocks(
         self, blocks: Int[Array, " some"], subject: Int[Array, " some"], steps: int | None = None
     ) -> Self:
-        """That of some blocks, which may repeat, as if they were these subjects'."""
+        """That of some blocks, which may repeat, as if they were these subjects'.
+
+        One block may be every subject's. `steps` may be more than the blocks have.
+        """
 
     @property
     def sizes(self) -> Int[np.ndarray, " blocks"]:
@@ -62,7 +67,7 @@ class Separable(Likelihood):
 
     def terms(self, values: Values) -> Float[Array, " blocks"]:
         own = {x: values[x][self.subject] for x, rank in self.ranks if values[x].ndim > rank}
-        each = jax.vmap(lambda own, row: self.function({**values, **own}, row))
+        each = partial(over_rows, lambda own, row: self.function({**values, **own}, row))
         terms: Array = gathered(self.mesh, each, own, self.data)
         return terms
 

@@ -86,13 +86,13 @@ class Population(eqx.Module):
 
 
 @eqx.filter_jit
-def _log_spreads(population: Population, groups: Array) -> Any:
+def _log_spreads(population: Population, groups: Any) -> Any:
     return jax.jvp(population.log_spreads, (groups,), (jnp.ones_like(groups),))
 
 
 def log_spreads(population: Population, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """On the host, with the derivative of each by its own coordinate."""
-    logs, slopes = _log_spreads(population, jnp.asarray(groups, float))
+    logs, slopes = _log_spreads(population, np.asarray(groups, float))
     return np.asarray(logs, float), np.asarray(slopes, float)
 
 
@@ -109,7 +109,11 @@ def population_of(space: Space, rows: int, spread: Any, usual: np.ndarray) -> Po
             raise checks.InputError(
                 f"partial pooling needs the name {clash.pop()}; rename that parameter"
             )
-        prior = dist.HalfNormal(jnp.asarray(scale, float)) if prior is None else prior
+        prior = (
+            dist.HalfNormal(jnp.asarray(scale, float), validate_args=False)
+            if prior is None
+            else prior
+        )
         if not isinstance(prior, dist.Distribution):
             raise checks.InputError("spread must be a NumPyro distribution over positive numbers")
         leaf = Leaf(jnp.asarray(scale, float), "nonnegative", True)
@@ -119,4 +123,4 @@ def population_of(space: Space, rows: int, spread: Any, usual: np.ndarray) -> Po
         entries[label] = *with_array_leaves((prior, support)), scale.shape
         origins.append(units[name].ravel() * np.isinf(ends[1]).all())
     spreads = Space.of(entries).rescaled(np.concatenate(origins), np.ones(space.size))
-    return Population(space, spreads, Space.of({}), jnp.zeros((rows, space.size, 0)))
+    return Population(space, spreads, Space.of({}), jax.device_put(np.zeros((rows, space.size, 0))))

@@ -11,6 +11,7 @@ from numpyro.distributions.transforms import biject_to
 from bayes_cortex.core import _parameters
 from bayes_cortex.core._checks import InputError
 from bayes_cortex.core._parameters import Leaf
+from bayes_cortex.engine._jit import jit_arrays
 from bayes_cortex.inference._space import EDGE, RawNormal, Space
 
 # The default prior's standard deviation: for a logarithm, and in units for a real number.
@@ -89,17 +90,23 @@ def _transformed_ends(given: Any) -> tuple[Any, Any] | None:
 
 
 def _require_inside(name: str, leaf: Leaf, support: Any) -> None:
-    transform = biject_to(support)
-    shape = transform.inverse_shape(leaf.value.shape)
+    shape = biject_to(support).inverse_shape(leaf.value.shape)
     uneven = np.resize([1.0, -1.0, -0.5], shape)
     for raw in (np.full(shape, -EDGE), np.full(shape, EDGE), uneven)[2 * bool(support.event_dim) :]:
         try:
-            _parameters.require_support(name, transform(jnp.asarray(raw, float)), leaf.support)
+            _parameters.require_support(name, _both_ways(support, raw, leaf.value)[0], leaf.support)
         except InputError:
             raise InputError(
                 f"the prior of {name} allows values outside its range ({leaf.support}); "
                 "choose one that does not, or truncate it"
             ) from None
+
+
+@jit_arrays
+def _both_ways(support: Any, raw: Any, value: Any) -> tuple[Any, Any]:
+    """One small program, where each operation would otherwise compile on its own."""
+    transform = biject_to(support)
+    return transform(raw), transform.inv(value)
 
 
 def _is_bounded(support: Any) -> bool:
@@ -108,7 +115,8 @@ def _is_bounded(support: Any) -> bool:
 
 def start_in(support: Any, value: Any) -> np.ndarray:
     """The model's own value, or the middle of the range if that is on or past its edge."""
-    raw = np.asarray(biject_to(support).inv(value), float)
+    zeros = np.zeros(biject_to(support).inverse_shape(np.shape(value)))
+    raw = np.asarray(_both_ways(support, zeros, value)[1], float)
     return np.where(abs(raw) < (12 if _is_bounded(support) else np.inf), raw, 0)
 
 

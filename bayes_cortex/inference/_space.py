@@ -53,11 +53,12 @@ class Space(eqx.Module):
     def of(cls, entries: Mapping[str, tuple[Any, Any, tuple[int, ...]]]) -> "Space":
         """From each name's prior, support and shape. Its points are the raw numbers."""
         priors, supports, shapes = (tuple(x[i] for x in entries.values()) for i in range(3))
-        empty = cls(priors, supports, jnp.zeros(0), jnp.zeros(0), tuple(entries), shapes)
+        nothing = jax.device_put(np.zeros(0))
+        empty = cls(priors, supports, nothing, nothing, tuple(entries), shapes)
         return empty.rescaled(np.zeros(len(empty.owners)), np.ones(len(empty.owners)))
 
     def rescaled(self, origin: np.ndarray, unit: np.ndarray) -> "Space":
-        origin, unit = (jnp.asarray(x, float) for x in (origin, unit))  # type: ignore[assignment]
+        origin, unit = jax.device_put([np.asarray(x, float) for x in (origin, unit)])
         return dataclasses.replace(self, origin=origin, unit=unit)  # type: ignore[arg-type]
 
     @property
@@ -98,6 +99,10 @@ class Space(eqx.Module):
         return {
             name: x.reshape(batch + x.shape[1:]) for name, x in zip(self.names, values, strict=True)
         }
+
+    def without_priors(self) -> "Space":
+        """For a program that only constrains points, and so can serve any priors."""
+        return dataclasses.replace(self, priors=(None,) * len(self.priors))
 
     def of_row(self, row: Any) -> "Space":
         """With that row's priors, where the rows differ."""
@@ -166,10 +171,10 @@ def _draw(space: Space, key: Key, count: int) -> Array:
 
 
 @eqx.filter_jit
-def _constrain(space: Space, points: Array) -> dict[str, Array]:
+def _constrain(space: Space, points: Any) -> dict[str, Array]:
     return space.constrain(points)
 
 
 def constrain(space: Space, points: np.ndarray) -> dict[str, np.ndarray]:
-    values = _constrain(space, jnp.asarray(points, float)) if space.size else {}
+    values = _constrain(space, np.asarray(points, float)) if space.size else {}
     return {name: np.asarray(values[name]) for name in space.names}

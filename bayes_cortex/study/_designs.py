@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from bayes_cortex.agent._agent import Trend
 from bayes_cortex.core import _checks as checks
@@ -53,14 +53,12 @@ class Design(eqx.Module):
         matrix = self.matrix[..., np.array(places, int)]
         return dataclasses.replace(self, matrix=matrix, names=names, sizes=sizes)  # type: ignore[arg-type]
 
-    def of_blocks(self, blocks: Int[Array, " some"], steps: int | None) -> "Design":
-        matrix = self.matrix[:, :steps] if self.by_trial else self.matrix
-        return dataclasses.replace(self, matrix=matrix[blocks])
-
     def moved(self, value: Array, known: Mapping[str, Array]) -> Float[Array, " blocks"] | Trend:
         """`value` and each known coefficient are one number, or one for each block."""
-        zeros = jnp.zeros(len(self.matrix), value.dtype)
-        rows = [zeros + known.get(name, 0) for name in self.names]
+        given = [known.get(name, 0) for name in self.names]
+        shape = jnp.broadcast_shapes(self.matrix.shape[:1], *map(jnp.shape, (value, *given)))
+        zeros = jnp.zeros(shape, value.dtype)
+        rows = [zeros + x for x in given]
         coefficients = jnp.stack(rows, axis=1) if rows else zeros[:, None][:, :0]
         trend = Trend(zeros + value, coefficients, self.coding.parameter, self.ends)
         return trend if self.by_trial else trend.at(self.matrix)

@@ -166,16 +166,29 @@ class Study(Likelihood):
     def of_blocks(
         self, blocks: Int[Array, " some"], subject: Int[Array, " some"], steps: int | None = None
     ) -> Self:
-        script, answered = jax.tree.map(
-            lambda x: x[:, :steps][blocks], (self.script, self.answered)
-        )
+        have = self.answered.shape[1]
+
+        def cut(array: Any) -> Any:
+            """Steps beyond the study's own repeat its last, and do not count."""
+            if steps is None or steps <= have:
+                return array[:, :steps][blocks]
+            return array[blocks][:, np.minimum(np.arange(steps), have - 1)]
+
+        script, answered = jax.tree.map(cut, (self.script, self.answered))
+        if answered.shape[1] > have:
+            answered = answered & (np.arange(answered.shape[1]) < have)
         return dataclasses.replace(
             self,
             script=script,
             answered=answered,
             subject=subject,
             levels={name: level[blocks] for name, level in self.levels.items()},
-            designs={name: x.of_blocks(blocks, steps) for name, x in self.designs.items()},
+            designs={
+                name: dataclasses.replace(
+                    x, matrix=cut(x.matrix) if x.by_trial else x.matrix[blocks]
+                )
+                for name, x in self.designs.items()
+            },
             spans=(),
             lengths=(),
         )
@@ -192,7 +205,7 @@ class Study(Likelihood):
 
     @property
     def block_bytes(self) -> int:
-        return limits.bytes_of(outline(self.model, jax.random.key(0)))
+        return limits.bytes_of(outline(self.model, 0))
 
 
 trial_log_likelihood = eqx.filter_jit(Study.log_likelihood)

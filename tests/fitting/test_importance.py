@@ -1,5 +1,6 @@
 """Importance sampling against quadrature, and where it must own up."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -9,9 +10,8 @@ from scipy import special, stats
 
 import bayes_cortex as bc
 from bayes_cortex.inference import _arviz
-from bayes_cortex.inference.importance._pooled import Normals, Subject
-from bayes_cortex.inference.importance._proposals import Normal, Student
-from bayes_cortex.inference.importance._samples import WeightedSample
+from bayes_cortex.inference.importance._normals import Normals
+from bayes_cortex.inference.importance._pooled import StandIn, Subject
 from bayes_cortex.inference.importance._weights import pareto_k
 from tests.fitting.test_fit import GRID, MODEL, REPORT, SIGMA, squares
 from tests.fitting.test_fit import trials as trials
@@ -242,15 +242,21 @@ def test_a_hard_columns_threshold_and_share_are_pooled():
 
 
 def test_a_narrow_group_cannot_gain_from_lone_points_in_a_subjects_heavy_tail():
-    proposal, prior = Student.of(np.zeros(2), np.eye(2)), Normal(np.zeros(2), np.full(2, 1.5))
-    points = proposal.draw(1024, np.random.default_rng(0))
-    cloud = WeightedSample(2, prior)
-    values = stats.t.logpdf(points / 0.3, 5).sum(axis=1)
-    cloud.add([(proposal, len(points))], points, values, values[:, None])
+    points = stats.multivariate_t(np.zeros(2), df=7, seed=0).rvs(1024)
+    volumes = -stats.multivariate_t(np.zeros(2), df=7).logpdf(points) - np.log(1024)
+    ratios = stats.t.logpdf(points / 0.3, 5).sum(axis=1) + volumes
+    priors = stats.norm.logpdf(points, 0, 1.5).sum(axis=1)
+    shares, prior = (
+        special.softmax(ratios + priors),
+        Normals(np.zeros((1, 2)), np.full((1, 2), 1.5)),
+    )
+    moments = (shares @ points)[None], np.cov(points.T, aweights=shares, ddof=0)[None]
+    stand_in = StandIn(*(x[0] for x in StandIn.of(*moments, prior)))
+    subject = Subject(stand_in, True, points.T, ratios, volumes, priors)
     # The groups are narrow in the first parameter and wide in the second, so they meet few points.
     centres = np.column_stack([np.linspace(-1.5, 1.5, 3000), np.zeros(3000)])
     groups = Normals(centres, np.tile([2e-4, 1.0], (3000, 1)))
-    found = Subject(cloud, prior, np.random.default_rng(0)).log_likelihood(groups)
+    found = np.asarray(jax.jit(Subject.log_likelihood)(subject, groups))
     second = stats.norm.expect(lambda x: stats.t.pdf(x / 0.3, 5))
     assert (found - stats.t.logpdf(centres[:, 0] / 0.3, 5) - np.log(second)).max() < 3
 

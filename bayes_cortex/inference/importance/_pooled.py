@@ -5,207 +5,253 @@ That is noisy for a group much narrower than the points are apart. So each subje
 Gaussian stand-in for its likelihood, whose total is known exactly, and the points only correct it.
 """
 
+import dataclasses
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax import lax
+from jaxtyping import Array, Float, Int
 
+from bayes_cortex.core._types import Index
+from bayes_cortex.core._weights import matmul
+from bayes_cortex.engine._jit import jit_with
+from bayes_cortex.engine._pieces import bucket
 from bayes_cortex.inference._population import Population
-from bayes_cortex.inference.importance._lanes import log_priors, with_fixed_width
-from bayes_cortex.inference.importance._proposals import Normal, Points
-from bayes_cortex.inference.importance._samples import Target, Terms, WeightedSample
-from bayes_cortex.inference.importance._weights import Logs, log_total, resampled, shares
+from bayes_cortex.inference.importance._normals import Normals
+from bayes_cortex.inference.importance._sampler import Run, Weighted
+from bayes_cortex.inference.importance._targets import Strip, Terms, at_once, is_wide, kind_of
+from bayes_cortex.inference.importance._weights import log_total
 
-# Groups are taken a few at a time, to stay in the cache. A subject keeps about _KEPT points.
-_GROUPS, _KEPT = 32, 2048
 # Points that find less than this share of a stand-in's total have missed the rest.
 _COVERED = 0.5
 # Along each axis, a stand-in peaks at most this many nats above its value at the posterior mean.
 _MOST_RISE = 4.5
-_log_spreads = eqx.filter_jit(Population.log_spreads)
-
-
-class Normals(NamedTuple):
-    """Candidate distributions of one subject's point."""
-
-    centres: Float[np.ndarray, "groups size"]
-    spreads: Float[np.ndarray, "groups size"]
-
-    def log_densities(
-        self, points: Points, offsets: Logs | float = 0.0
-    ) -> Iterator[Float[np.ndarray, "some points"]]:
-        """Plus an offset for each point. A square is expanded, so that this is one product."""
-        middle = np.median(self.centres, axis=0)
-        points, centres, precisions = points - middle, self.centres - middle, self.spreads**-2.0
-        ones = np.ones(len(points))
-        features = np.vstack([points.T**2, points.T, ones, np.maximum(offsets * ones, -1e30)])
-        constants = -(
-            centres**2 * precisions / 2 + np.log(self.spreads * math.sqrt(2 * math.pi))
-        ).sum(axis=1)
-        factors = np.column_stack(
-            [-precisions / 2, centres * precisions, constants, np.ones(len(centres))]
-        )
-        factors, features = factors.astype(np.float32), features.astype(np.float32)
-        for start in range(0, len(factors), _GROUPS):
-            yield factors[start : start + _GROUPS] @ features
-
-
-@dataclass(frozen=True)
-class Predicted:
-    """A subject's prior given the others: a mixture over groups."""
-
-    normals: Normals
-    logs: Logs
-
-    @classmethod
-    def of(cls, normals: Normals, logs: Logs) -> "Predicted":
-        """The parts are blurred a little, since a few of them stand for a smooth density."""
-        mean = shares(logs) @ normals.centres
-        blur = 0.3 * shares(logs) @ (normals.centres - mean) ** 2
-        centres = mean + math.sqrt(0.7) * (normals.centres - mean)
-        return cls(Normals(centres, np.sqrt(normals.spreads**2 + blur)), logs - log_total(logs))
-
-    def __call__(self, points: Points) -> Logs:
-        return np.asarray(
-            log_total(np.vstack(list(self.normals.log_densities(points))).T + self.logs)
-        )
-
-    def as_normal(self) -> Normal:
-        weights, (centres, spreads) = shares(self.logs), self.normals
-        mean = weights @ centres
-        return Normal(mean, np.sqrt(weights @ ((centres - mean) ** 2 + spreads**2)))
+# The heaviest point's weight is exp(_HEADROOM), which uses both ends of float32's range.
+_HEADROOM, _TINY = 40.0, 1e-30
+# Subjects are drawn for this many groups at a time, and a point is looked for in one of _BINS.
+# The first _JUDGED of those groups give the variance.
+_GROUPS, _BINS, _JUDGED, _SUBJECTS = 100, 32, 12, 8
 
 
 class StandIn(NamedTuple):
-    """exp(slope . d - d . precision . d / 2), where d is the distance from `mean`."""
+    """exp(-|`root` (x - `mean`) - `shift`|^2 / 2). The root may be singular."""
 
-    mean: Float[np.ndarray, " size"]
-    slope: Float[np.ndarray, " size"]
-    precision: Float[np.ndarray, "size size"]
+    mean: Float[Any, "*rows size"]
+    root: Float[Any, "*rows size size"]
+    shift: Float[Any, "*rows size"]
 
     @classmethod
-    def of(cls, sample: WeightedSample, prior: Normal) -> "StandIn":
-        """With that prior, it gives the posterior's own mean and covariance, if it can."""
-        mean, covariance = sample.moments()
-        variances, axes = np.linalg.eigh(covariance / np.outer(prior.sd, prior.sd))
-        gained = np.maximum(1 / np.maximum(variances, 1e-10) - 1, 0)
+    def of(cls, mean: np.ndarray, covariance: np.ndarray, prior: Normals) -> "StandIn":
+        """With that prior, each gives its posterior's own mean and covariance, if it can."""
+        sd = prior.spreads
+        variances, axes = np.linalg.eigh(covariance / (sd[:, None] * sd[..., None]))
+        slope = (((mean - prior.centres) / sd)[:, None] @ axes)[:, 0]
         # A slope without curvature would rise for ever, and draw the group's spread after it.
-        gained = np.maximum(gained, ((mean - prior.mean) / prior.sd @ axes) ** 2 / (2 * _MOST_RISE))
-        precision = (axes * gained) @ axes.T / np.outer(prior.sd, prior.sd)
-        return cls(mean, (mean - prior.mean) / prior.sd**2, precision)
+        gained = np.maximum(1 / np.maximum(variances, 1e-10) - 1, slope**2 / (2 * _MOST_RISE))
+        steep = np.sqrt(np.maximum(gained, 1e-20))
+        return cls(mean, steep[..., None] * axes.mT / sd[:, None], slope / steep)
 
-    def log_value(self, points: Points) -> Logs:
-        away = points - self.mean
-        return np.asarray(np.einsum("pi,pi->p", self.slope - away @ self.precision / 2, away))
+    def _errors(self, points: Array) -> Array:
+        return jnp.asarray(matmul(self.root, points - self.mean[:, None]) - self.shift[:, None])
 
-    def log_totals(self, normals: Normals) -> Logs:
-        """Its integral under each, by eliminating one coordinate at a time."""
-        total, spreads = self.log_value(normals.centres), normals.spreads.T
-        slopes = spreads * (self.slope - (normals.centres - self.mean) @ self.precision).T
+    def log_value(self, points: Float[Array, "size points"]) -> Float[Array, " points"]:
+        return -(self._errors(points) ** 2).sum(axis=0) / 2
+
+    def log_totals(self, normals: Normals) -> Float[Array, " groups"]:
+        """One subject's integral under each, by eliminating one coordinate at a time."""
+        size = len(self.mean)
+        pairs = (self.root[:, None] * self.root).reshape(-1, size)
         matrix = (
-            np.eye(len(spreads))[..., None] + spreads[:, None] * self.precision[..., None] * spreads
-        )
-        while len(slopes):
-            pivot = np.maximum(matrix[0, 0], 1)
-            total = total + (slopes[0] ** 2 / pivot - np.log(pivot)) / 2
-            column = matrix[1:, 0] / pivot
-            slopes, matrix = (
-                slopes[1:] - column * slopes[0],
-                matrix[1:, 1:] - column[:, None] * matrix[0, 1:],
-            )
-        return total
-
-
-class Subject:
-    """A sample, ready to be weighed under many groups."""
-
-    def __init__(self, sample: WeightedSample, prior: Normal, random: np.random.Generator) -> None:
-        self.stand_in = StandIn.of(sample, prior)
-        true, standing = sample.ratios, self.stand_in.log_value(sample.points) + sample.volumes
-        self._shift = log_total(true + prior(sample.points)) - log_total(
-            standing + prior(sample.points)
-        )
-        both = np.logaddexp(true - self._shift, standing)
-        self.kept, counts = np.arange(len(true)), np.ones(len(true))
-        if len(true) > _KEPT:
-            chances = (both + prior(sample.points)) / 2
-            self.kept, times = np.unique(resampled(chances, _KEPT, random), return_counts=True)
-            counts = times / (_KEPT * shares(chances)[self.kept])
-        self._points, self._offsets = sample.points[self.kept], both[self.kept] + np.log(counts)
-        self._parts = np.exp(np.stack([true - self._shift, standing]) - both)[:, self.kept].astype(
-            np.float32
+            matmul(pairs, normals.spreads.T**2).reshape(size, size, -1) + jnp.eye(size)[..., None]
         )
 
-    def _weights(self, normals: Normals) -> Iterator[tuple[Float[np.ndarray, "some points"], Logs]]:
-        """Each group's weights, and the log of the factor that was taken out of them."""
-        for logs in normals.log_densities(self._points, self._offsets):
-            logs -= (peaks := logs.max(axis=1))[:, None]
-            yield np.exp(np.maximum(logs, -60, out=logs), out=logs), peaks
+        def eliminate(index: Index, carry: Any) -> Any:
+            total, errors, matrix = carry
+            pivot, error = jnp.maximum(matrix[index, index], 1), errors[index]
+            column = matrix[index] / pivot
+            total -= (error**2 / pivot + jnp.log(pivot)) / 2
+            return total, errors - column * error, matrix - column[:, None] * matrix[index]
 
-    def log_likelihood(self, normals: Normals) -> Logs:
+        errors = self._errors(normals.centres.T)
+        return lax.fori_loop(0, size, eliminate, (jnp.zeros_like(errors[0]), errors, matrix))[0]  # type: ignore[no-any-return]
+
+
+class Subject(NamedTuple):
+    """A sample, ready to be weighed under many groups. Without `has_points`, its stand-in is all.
+
+    Attributes:
+        priors: The log of a prior at each point, under which the stand-in is scaled to the truth.
+    """
+
+    stand_in: StandIn
+    has_points: Any
+    points: Float[Array, "size slots"]
+    ratios: Float[Array, " slots"]
+    volumes: Float[Array, " slots"]
+    priors: Float[Array, " slots"]
+
+    def _parts(self) -> tuple[Array, Float[Array, "2 slots"], Array]:
+        """Each point's log weight, and its true and standing shares; and the stand-in's scale."""
+        logs = jnp.stack([self.ratios, self.stand_in.log_value(self.points) + self.volumes])
+        true, standing = log_total(logs + self.priors)
+        logs = jnp.stack([logs[0] - (true - standing), logs[1]])
+        both = jnp.maximum(logs.max(axis=0), -1e30)
+        return both, jnp.exp(logs - both), true - standing
+
+    def log_likelihood(self, normals: Normals) -> Float[Array, " groups"]:
         """The stand-in's total, times the points' ratio of the true total to the stand-in's.
 
         If the points miss most of the stand-in's mass, that ratio comes from a few in its tails,
         where it can be vast. So it is capped by the ratio in which the missed mass counts as true.
         """
-        parts = [
-            np.log(x @ self._parts.T + 1e-37, dtype=float) + peaks[:, None]
-            for x, peaks in self._weights(normals)
-        ]
         exact = self.stand_in.log_totals(normals)
-        true, standing = np.vstack(parts).T - exact
-        missed = np.log(np.maximum(_COVERED - np.exp(np.minimum(standing, 0)), 1e-300))
-        cap = np.logaddexp(true, missed) - np.logaddexp(standing, missed)
-        return np.asarray(exact + self._shift + np.minimum(true - standing, cap))
+
+        def corrected() -> Array:
+            both, parts, scale = self._parts()
+            unit = both.max() - _HEADROOM
+            weights = jnp.exp(normals.exponents(self.points) + (both - unit))
+            totals = jnp.log(matmul(weights, parts.T).T + _TINY)
+            true, standing = totals + (unit + normals.log_peaks - exact)
+            missed = jnp.log(jnp.maximum(_COVERED - jnp.exp(jnp.minimum(standing, 0)), 0))
+            cap = jnp.logaddexp(true, missed) - jnp.logaddexp(standing, missed)
+            return exact + scale + jnp.minimum(totals[0] - totals[1], cap)
+
+        return lax.cond(self.has_points, corrected, lambda: exact)  # type: ignore[no-any-return]
+
+    def draw(self, normals: Normals, depths: Float[Array, "groups each"]) -> tuple[Array, Array]:
+        """The slots at these quantiles of each group's weights; and `log_likelihood`'s variance."""
+        both, parts, _ = self._parts()
+        logs = normals.exponents(self.points) + both[None]
+        weights = jnp.exp(jnp.maximum(logs - logs.max(axis=1, keepdims=True), -60))
+        binned = (weights * parts[:1]).reshape(len(weights), _BINS, -1)
+        sums = matmul(binned.reshape(-1, binned.shape[2]), jnp.ones_like(binned[0, 0]))
+        coarse, rest = _quantiles(sums.reshape(-1, 1, _BINS), depths)
+        fine, _ = _quantiles(jnp.take_along_axis(binned, coarse[..., None], axis=1), rest)
+
+        true, standing = (weights[:_JUDGED] * x[None] for x in parts)
+        totals = [x.sum(axis=1, keepdims=True) + _TINY for x in (true, standing)]
+        true, standing = true / totals[0], standing / totals[1]
+        # A lone point agrees with itself, so the whole of its correction is in doubt.
+        lone = (true**2).sum(axis=1) * jnp.clip(jnp.log(totals[0] / totals[1])[:, 0], -2, 2)
+        return coarse * binned.shape[2] + fine, (
+            ((true - standing) ** 2).sum(axis=1) + lone**2
+        ).mean()
+
+
+def _quantiles(weights: Float[Array, "... bins"], depths: Array) -> tuple[Int[Array, "..."], Array]:
+    """The bin at each depth, from 0 to 1, and the depth within that bin."""
+    bins = weights.shape[-1]
+    ends = matmul(weights.reshape(-1, bins), jnp.tri(bins, dtype=weights.dtype).T).reshape(
+        weights.shape
+    )
+    level = jnp.minimum(depths, 1 - 1e-5)[..., None] * ends[..., -1:]
+    is_past = ends <= level
+    low, high = (
+        jnp.where(is_past, ends, 0).max(axis=-1),
+        jnp.where(is_past, jnp.inf, ends).min(axis=-1),
+    )
+    place = jnp.minimum(is_past.sum(axis=-1, dtype=jnp.int32), weights.shape[-1] - 1)
+    return place, (level[..., 0] - low) / (high - low)
+
+
+def _normals(population: Population, row: Index, groups: Strip) -> Normals:
+    spreads = jnp.exp(jnp.clip(population.log_spreads(groups), -15, 15))
+    return Normals(population.centres(groups, row[None])[:, 0], spreads)
+
+
+def _subject_term(data: Any, row: Index, groups: Strip) -> Array:
+    subject: Subject = jax.tree.map(lambda x: x[row], data[1])
+    return subject.log_likelihood(_normals(data[0], row, groups))
+
+
+def _draws(data: Any, batch: int | None, rows: Array, groups: Array, depths: Array) -> Any:
+    def some(item: Any) -> Any:
+        subject: Subject = jax.tree.map(lambda x: x[item[0]], data[1])
+        return subject.draw(_normals(data[0], item[0], groups[item[1]]), item[2])
+
+    items = (
+        rows.repeat(len(groups)),
+        jnp.tile(jnp.arange(len(groups)), len(rows)),
+        depths.reshape(-1, *depths.shape[2:]),
+    )
+    places, variances = lax.map(some, items, batch_size=batch)
+    return jnp.concatenate(
+        [places, jnp.broadcast_to(variances[:, None, None], (*places.shape[:2], 1))],
+        axis=-1,
+        dtype=variances.dtype,
+    )
+
+
+def padded(population: Population) -> Population:
+    """With rows to spare, so that studies of like size share their programs."""
+    loadings = np.asarray(population.loadings)
+    rows = np.resize(np.arange(len(loadings)), bucket(len(loadings)))
+    return dataclasses.replace(population, loadings=jax.device_put(loadings[rows]))
+
+
+class Subjects:
+    """The subjects as terms of the group's likelihood, up to `offset` for each."""
+
+    def __init__(
+        self, run: Run, population: Population, stand_ins: StandIn, sample: Weighted | int
+    ) -> None:
+        """In place of a sample, its number of slots asks for the stand-ins alone."""
+        self.run, (self.rows, size) = run, stand_ins.mean.shape
+        rows, has_points = (
+            np.resize(np.arange(self.rows), len(population.loadings)),
+            not isinstance(sample, int),
+        )
+        if isinstance(sample, int):
+            logs = np.zeros((self.rows, sample), np.float32)
+            sample = Weighted(
+                np.broadcast_to(logs[:, None], (self.rows, size, sample)),
+                logs,
+                logs,
+                logs,
+                logs[:, 0],
+            )
+        self.offset, self._slots, dtype = (
+            sample.offset.astype(float),
+            sample.ratios.shape[1],
+            population.loadings.dtype,
+        )
+        stand_in, arrays = jax.tree.map(lambda x: x[rows].astype(dtype), (stand_ins, sample[:4]))
+        self._data = (
+            population,
+            jax.device_put(Subject(stand_in, np.full(len(rows), has_points), *arrays)),
+        )
+
+    @property
+    def terms(self) -> Terms:
+        counts, cost = (self.rows, self.rows), (self._slots / 2, 8 * self._slots)
+        kind = kind_of(_subject_term, self._data, self._data[0].size, counts, cost, self.run.mesh)
+        rows = np.arange(self.rows)
+        return Terms(kind, rows, 0 * rows, rows >= 0, rows)
 
     def draw(
-        self, normals: Normals, each: int, random: np.random.Generator
-    ) -> tuple[np.ndarray, float]:
-        """Places in the sample, [groups, each]; and the mean variance of `log_likelihood`."""
+        self, groups: Float[np.ndarray, "groups size"], each: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Slots as [subjects, groups, each]; and the mean variance of each subject's term."""
+        count, random, dtype = len(groups), self.run.random, self._data[0].loadings.dtype
+        tiles = np.resize(np.arange(count), (math.ceil(count / _GROUPS), _GROUPS))
         # Each group takes one slice of the subject's weights, so that repeats stay together.
-        groups, places, variances = len(normals.centres), [], []
-        slices = random.permutation(groups)[:, None] + random.random((groups, each))
-        depths = np.split(np.sort(slices, axis=1) / groups, range(_GROUPS, groups, _GROUPS))
-        for (weights, _), depth in zip(self._weights(normals), depths, strict=True):
-            true, standing = (weights * part for part in self._parts)
-            sums = [x.sum(axis=1, keepdims=True) + 1e-37 for x in (true, standing)]
-            true, standing = true / sums[0], standing / sums[1]
-            # A lone point agrees with itself, so the whole of its correction is in doubt.
-            lone = (true**2).sum(axis=1) * np.log(sums[0] / sums[1])[:, 0].clip(-2, 2)
-            variances.append(((true - standing) ** 2).sum(axis=1) + lone**2)
-            rows = np.arange(len(true))[:, None]
-            ends = true.cumsum(dtype=float)
-            last = ends.reshape(true.shape)[:, -1:]
-            below = last - depth * np.diff(last, axis=0, prepend=0)
-            places.append(
-                (np.searchsorted(ends, below) - rows * true.shape[1]).clip(0, true.shape[1] - 1)
-            )
-        return self.kept[np.vstack(places)], float(np.concatenate(variances).mean())
-
-
-def normals_of(population: Population, groups: Points) -> Iterator[Normals]:
-    """For each subject in turn."""
-    spreads = np.exp(with_fixed_width(lambda x: _log_spreads(population, x), groups).clip(-15, 15))
-    loadings, (means, _, slopes) = (
-        np.asarray(population.loadings, float),
-        (groups[:, x] for x in population.places),
-    )
-    return (Normals(means + slopes @ own.T, spreads) for own in loadings)
-
-
-def group_target(population: Population, likelihoods: Sequence[Subject | StandIn]) -> Target:
-    def target(points: Mapping[int, Points]) -> dict[int, tuple[Logs, Terms]]:
-        pairs = zip(likelihoods, normals_of(population, points[0]), strict=True)
-        terms = np.column_stack(
-            [
-                x.log_totals(normals) if isinstance(x, StandIn) else x.log_likelihood(normals)
-                for x, normals in pairs
-            ]
+        slices = random.permuted(np.tile(np.arange(count, dtype=dtype), (self.rows, 1)), axis=1)
+        within = (np.arange(each) + random.random((count, 1))).astype(dtype) / each
+        depths = ((slices[..., None] + within) / count)[:, tiles]
+        width = bucket(self.rows) if is_wide(self.run.mesh) else _SUBJECTS
+        rows = np.resize(
+            np.arange(self.rows, dtype=np.int32), (math.ceil(self.rows / width), width)
         )
-        return {0: (log_priors(population, points[0]) + terms.sum(axis=1), terms)}
+        draws, at = (
+            jit_with(_draws, self._data, at_once(16 * _GROUPS * self._slots)),
+            groups[tiles].astype(dtype),
+        )
+        found = np.asarray(_joined(self.run.parallel(lambda x: draws(x, at, depths[x]), rows)))
+        found = found.reshape(rows.size, -1, each + 1)[: self.rows, :count]
+        return found[..., :-1].astype(int), found[..., -1].mean(axis=1, dtype=float)
 
-    return target
+
+_joined = jax.jit(jnp.concatenate)

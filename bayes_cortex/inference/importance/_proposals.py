@@ -1,123 +1,109 @@
-"""Simple densities: a prior's normal outline, and Student-t proposals fitted to weighted points."""
+"""Fit a mixture's members to weighted points."""
 
-import math
-from dataclasses import dataclass
-from functools import cache
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
-from scipy import special
+from jax import lax
+from jaxtyping import Array, Float
 
-from bayes_cortex.inference.importance._weights import Logs, effective_size, shares
+from bayes_cortex.core._types import Flag, Index, Scalar
+from bayes_cortex.core._weights import matmul
+from bayes_cortex.inference.importance import _students as students
+from bayes_cortex.inference.importance._students import Points, Real, Students, Weights
 
-Points = Float[np.ndarray, "points size"]
-
-_DEGREES, _PARTS, _SWEEPS = 7, 4, 4
-
-
-@dataclass(frozen=True)
-class Normal:
-    mean: Float[np.ndarray, " size"]
-    sd: Float[np.ndarray, " size"]
-
-    def __call__(self, points: Points) -> Logs:
-        white = (points - self.mean) / self.sd
-        return np.asarray(
-            -np.einsum("pi,pi->p", white, white) / 2
-            - np.log(self.sd * math.sqrt(2 * math.pi)).sum()
-        )
+# A mixture's members: a wide one, the whole posterior, its local parts, and its known modes.
+PARTS, MODES = 4, 10
+MEMBERS = 2 + PARTS + MODES
+_WIDER, _SWEEPS, _HALVINGS = 2.5, 5, 8
 
 
-class Student(NamedTuple):
-    """`root` is the Cholesky factor of its scale, and `whitener` that factor's inverse."""
+class Tempered(NamedTuple):
+    """Weights whose largest is 1; and of the untempered ones, their worth and their log total."""
 
-    mean: Float[np.ndarray, " size"]
-    root: Float[np.ndarray, "size size"]
-    whitener: Float[np.ndarray, "size size"]
-    constant: float
-
-    @classmethod
-    def of(cls, mean: np.ndarray, scale: np.ndarray) -> "Student":
-        size, root = len(mean), np.linalg.cholesky(scale)
-        constant = math.lgamma((_DEGREES + size) / 2) - math.lgamma(_DEGREES / 2)
-        constant -= size / 2 * math.log(_DEGREES * math.pi) + np.log(root.diagonal()).sum()
-        return cls(mean, root, np.linalg.inv(root), constant)
-
-    def widened(self, factor: float) -> "Student":
-        return Student.of(self.mean, factor**2 * self.root @ self.root.T)
-
-    def log_density(self, points: Points) -> Logs:
-        white = (points - self.mean) @ self.whitener.T
-        distances = np.einsum("pi,pi->p", white, white)
-        return np.asarray(
-            self.constant - (_DEGREES + len(self.mean)) / 2 * np.log1p(distances / _DEGREES)
-        )
-
-    def draw(self, count: int, random: np.random.Generator) -> Points:
-        """Sobol's points, with a random digital shift."""
-        cells = _sobol(len(self.mean) + 1, count) ^ random.integers(2**30, size=len(self.mean) + 1)
-        uniform = (cells + 0.5) / 2**30
-        radius = np.sqrt(_DEGREES / special.chdtri(_DEGREES, uniform[:, -1:]))
-        return np.asarray(self.mean + (radius * special.ndtri(uniform[:, :-1])) @ self.root.T)
+    weights: Weights
+    worth: Scalar
+    total: Scalar
+    possible: Scalar
 
 
-@cache
-def _sobol(size: int, count: int) -> np.ndarray:
-    from scipy.stats import qmc
-
-    points = qmc.Sobol(size, rng=np.random.default_rng(0)).random_base2((count - 1).bit_length())
-    return np.asarray(points[:count] * 2**30, np.int64)
-
-
-def moments(points: Points, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean = weights @ points
-    return mean, (weights * (points - mean).T) @ (points - mean)
-
-
-def matched(points: Points, weights: np.ndarray, least: np.ndarray) -> Student:
-    """Few effective points leave the correlations in doubt, so those are shrunk."""
-    (mean, scale), doubt = (
-        moments(points, weights),
-        min(points.shape[1] * (weights**2).sum() / 4, 0.5),
-    )
-    return Student.of(
-        mean, (1 + doubt) * scale + np.diag((doubt / 4 + 1e-6) * scale.diagonal() + least)
-    )
-
-
-def tempered(logs: Logs, enough: float) -> np.ndarray:
+def tempered(logs: Weights, enough: Scalar) -> Tempered:
     """The weights to the highest power, up to 1, that leaves them this effective size."""
-    if effective_size(logs) >= enough or np.isfinite(logs).sum() <= enough:
-        return shares(
-            logs if np.isfinite(logs).sum() > enough else np.where(logs > -np.inf, 0.0, logs)
+    peak = jnp.maximum(logs.max(), -1e30)
+
+    def halve(carry: Any) -> Any:
+        (step, power), _, plain = carry
+        weights = jnp.exp(jnp.exp2(power) * (logs - peak))
+        sums = matmul(jnp.stack([weights, weights**2, jnp.isfinite(logs)]), jnp.ones_like(logs))
+        suffices, is_first = sums[0] ** 2 >= enough * sums[1], power == 0
+        after = (
+            jnp.where(suffices & is_first, 0, step / 2),
+            jnp.where(suffices, power + step, power - step),
         )
-    gaps = np.sort(logs)[::-1][: 8 * int(enough)]
-    powers = np.minimum(np.geomspace(8, 0.5, 12) / max(gaps[0] - gaps[int(enough)], 1e-9), 1)
-    sizes = effective_size(powers[:, None] * gaps)
-    return shares(powers[np.argmax(np.append(sizes[:-1] >= enough, True))] * logs)
+        return jnp.stack(after), weights, jnp.where(is_first, sums, plain)
+
+    start = jnp.array([16, 0], logs.dtype), logs, jnp.zeros(3, logs.dtype)
+    _, weights, sums = lax.while_loop(lambda x: x[0][0] >= 16 / 2**_HALVINGS, halve, start)
+    return Tempered(
+        weights, sums[0] ** 2 / jnp.maximum(sums[1], 1), jnp.log(sums[0]) + peak, sums[2]
+    )
 
 
-def local_parts(
-    points: Points, weights: np.ndarray, whole: Student, random: np.random.Generator
-) -> list[Student]:
-    """A few proposals for the parts of a posterior that is bent, or has several modes."""
-    kept = weights > 1e-3 * weights.max()
-    points, weights = points[kept], weights[kept] / weights[kept].sum()
-    white, nearest = (points - whole.mean) @ whole.whitener.T, np.ones(len(points))
-    distances = np.empty((0, len(points)))
-    for _ in range(_PARTS):  # The seeds are those of k-means++.
-        chances = weights * nearest + 1e-300
-        seed = white[random.choice(len(points), p=chances / chances.sum())]
-        distances = np.vstack([distances, ((white - seed) ** 2).sum(axis=1)])
-        nearest = distances.min(axis=0)
-    owned, least = (distances == nearest) * weights, 1e-4 * (whole.root**2).sum(axis=1)
-    for _ in range(_SWEEPS):
-        owned = owned[owned.sum(axis=1) > 1e-3]
-        parts = [
-            matched(points, x / x.sum(), least * (1 + 100 * (x**2).sum() / x.sum() ** 2))
-            for x in owned
-        ]
-        fits = np.log(owned.sum(axis=1))[:, None] + [part.log_density(points) for part in parts]
-        owned = shares(fits.T).T * weights
-    return parts
+def fitted(
+    points: Points, weights: Weights, last: Students, has_parts: Flag, luck: Weights, real: Real
+) -> tuple[Students, Float[Array, "size size"]]:
+    """The members before the modes, and the covariance. `last` was the whole posterior's member.
+
+    The parts start at random points, and move by expectation and maximisation.
+    """
+    size, least = real.sum(dtype=points.dtype), 1e-4 * (last[:, : len(real)] ** 2).sum(axis=0)
+
+    def sweep(_: Index, carry: Any) -> Any:
+        members, totals, _ = carry
+        heights = students.log_peaks(members[1:]) + jnp.log(totals[1:])
+        fits = heights[:, None] - students.log_falls(members[1:], points, size)
+        fits = jnp.exp(fits - functools.reduce(jnp.maximum, fits)[None])
+        # A part that has lost its points becomes the whole.
+        owned = jnp.vstack(
+            [weights, (fits / functools.reduce(jnp.add, fits)[None] + 1e-6) * weights[None]]
+        )
+        # Moments are taken about points near the means, which keeps their digits.
+        near, ones = members[..., -1], jnp.ones_like(weights)
+        left = jnp.concatenate(
+            [points[None] - near[..., None], jnp.broadcast_to(ones, (len(near), 1, len(ones)))],
+            axis=1,
+        )
+        right = jnp.vstack([points - near[0][:, None], ones, weights])
+        sums = matmul((owned[:, None] * left).reshape(-1, len(ones)), right.T).reshape(
+            len(near), -1, len(right)
+        )
+        totals = sums[:, -1, -2]
+        sums /= totals[:, None, None]
+        products = sums[:, :-1, :-2] - sums[:, :-1, -2:-1] * sums[:, -1:, :-2]
+        means, covariances = near + sums[:, :-1, -2], (products + products.mT) / 2
+        scales = jax.vmap(_guarded, (0, 0, None, None))(
+            covariances, sums[:, -1, -1] / totals, least, real
+        )
+        members = jax.vmap(students.student, (0, 0, None))(means, scales, size.astype(jnp.int32))
+        return members, totals, covariances[0]
+
+    def seeded() -> Array:
+        turns = np.outer(37 * np.arange(1, 3 + 2 * PARTS, 2), np.arange(len(luck))) % len(luck)
+        return points.T[jnp.argmax(weights[None] / -jnp.log(luck[turns]), axis=1)]
+
+    seeds = lax.cond(has_parts, seeded, lambda: jnp.tile(last[:, -1], (1 + PARTS, 1)))
+    shape = jnp.broadcast_to(
+        students.widened(last, 0.3, real)[:, :-1], (1 + PARTS, len(real), 2 * len(real))
+    )
+    start = jnp.dstack([shape, seeds]), jnp.ones(1 + PARTS), last[:, : len(real)]
+    members, _, covariance = lax.fori_loop(0, jnp.where(has_parts, _SWEEPS, 1), sweep, start)
+    return jnp.concatenate([students.widened(members[:1], _WIDER, real), members]), covariance
+
+
+def _guarded(covariance: Array, squares: Scalar, least: Array, real: Real) -> Array:
+    """Few effective points, 1 / `squares`, leave the correlations in doubt, so those are shrunk."""
+    doubt = jnp.minimum(real.sum(dtype=squares.dtype) * squares / 4, 0.5)
+    extra = (doubt / 4 + 1e-5) * abs(covariance) + (least * (1 + 100 * squares))[None]
+    return (1 + doubt) * covariance + jnp.eye(len(real)) * jnp.where(real[None], extra, 1)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,13 +10,16 @@ from jaxtyping import Bool, Float
 
 from bayes_cortex.core._checks import as_generator
 from bayes_cortex.core._types import Key
+from bayes_cortex.engine._threads import threads
 from bayes_cortex.inference._density import LogDensity
 from bayes_cortex.inference._diagnostics import Wording, of_information
 from bayes_cortex.inference._method import Method, Posterior, Scores, stage
 from bayes_cortex.inference._summary import Statistics
 from bayes_cortex.inference.importance._diagnostics import ImportanceDiagnostics
 from bayes_cortex.inference.importance._refits import refitted
+from bayes_cortex.inference.importance._sampler import Run
 from bayes_cortex.inference.importance._sampling import USUAL_ROUNDS, sample_posterior
+from bayes_cortex.inference.importance._targets import is_wide
 from bayes_cortex.inference.importance._weights import WORST_K
 
 
@@ -34,8 +38,10 @@ class Importance(Method):
         return self.chains * self.draws
 
     def run(self, target: LogDensity, key: Key, label: str | None = None) -> Posterior:
-        with stage(label, "importance sampling", USUAL_ROUNDS) as advance:
-            found = sample_posterior(target, (self.chains, self.draws), as_generator(key), advance)
+        with stage(label, "importance sampling", USUAL_ROUNDS) as advance, _run(target, key) as run:
+            found = sample_posterior(
+                target, (self.chains, self.draws), run._replace(report=advance)
+            )
         return Posterior(self, found.mode, found.draws, found.group, found.diagnostics._asdict())
 
     def warnings(self, target: LogDensity, posterior: Posterior, words: Wording) -> Iterator[str]:
@@ -89,12 +95,19 @@ class Importance(Method):
                 doubtful += bool(self.failure(rest))
         elif uneven and (unit, target.pooling) != ("subject", "none"):
             held_out = [np.flatnonzero(owners == x) for x in uneven]
-            random = as_generator(key)
-            scores[uneven], doubtful = refitted(target, posterior.mode, weights, held_out, random)
+            with _run(target, key) as run:
+                scores[uneven], doubtful = refitted(target, posterior.mode, weights, held_out, run)
         doubt = (
             f"The scores of {doubtful} of {len(scored)} {unit}s are unreliable, even after a refit."
         )
         return scores[scored], doubt if doubtful else ""
+
+
+@contextmanager
+def _run(target: LogDensity, key: Key) -> Iterator[Run]:
+    mesh = target.likelihood.mesh
+    with threads(1 if is_wide(mesh) else None) as parallel:
+        yield Run(as_generator(key), parallel, mesh)
 
 
 def _weights(posterior: Posterior) -> ImportanceDiagnostics:
