@@ -12,6 +12,8 @@ import jax
 import numpy as np
 
 Result = TypeVar("Result")
+# Where a CPU has vectors of 512 bits, they take up to a third off a likelihood's time.
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
 
 @functools.cache
@@ -47,17 +49,26 @@ def jit_arrays(function: Callable[..., Result]) -> Callable[..., Result]:
     return call
 
 
-def jit_with(function: Callable[..., Result], *fixed: Any) -> Callable[..., Result]:
-    """`function(*fixed, *arrays)`, where `fixed` is as in `jit_arrays` and is flattened once."""
+def jit_with(
+    function: Callable[..., Result], *fixed: Any, reuses: bool = False
+) -> Callable[..., Result]:
+    """`function(*fixed, *arrays)`, for many calls outside any transformation.
+
+    `fixed` is as in `jit_arrays`, and is flattened once. With `reuses`, the result may take the
+    memory of the first of `arrays`.
+    """
     structure, static, arrays = _parts(fixed)
-    return functools.partial(_compiled(function, structure, static), jax.device_put(arrays))
+    return functools.partial(_compiled(function, structure, static, reuses), jax.device_put(arrays))
 
 
 @functools.lru_cache(256)
-def _compiled(function: Callable[..., Result], structure: Any, static: tuple[Any, ...]) -> Any:
+def _compiled(
+    function: Callable[..., Result], structure: Any, static: tuple[Any, ...], reuses: bool
+) -> Any:
     def flat(arrays: list[Any], *others: Any) -> Result:
         leaves = (x if fixed is None else fixed[1] for x, fixed in zip(arrays, static, strict=True))
         return function(*jax.tree.unflatten(structure, leaves), *others)
 
     flat.__name__ = flat.__qualname__ = function.__name__
-    return jax.jit(flat)
+    options = WIDE_VECTORS if jax.default_backend() == "cpu" else None
+    return jax.jit(flat, donate_argnums=(1,) if reuses else (), compiler_options=options)

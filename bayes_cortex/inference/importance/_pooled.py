@@ -5,7 +5,6 @@ That is noisy for a group much narrower than the points are apart. So each subje
 Gaussian stand-in for its likelihood, whose total is known exactly, and the points only correct it.
 """
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -18,11 +17,13 @@ from jaxtyping import Array, Float, Int
 from bayes_cortex.core._types import Index
 from bayes_cortex.core._weights import matmul
 from bayes_cortex.engine._jit import jit_with
+from bayes_cortex.engine._members import where_active
 from bayes_cortex.engine._pieces import bucket
 from bayes_cortex.inference._population import Population
 from bayes_cortex.inference.importance._normals import Normals
-from bayes_cortex.inference.importance._sampler import Run, Weighted
+from bayes_cortex.inference.importance._sampler import Run, Weighted, joined
 from bayes_cortex.inference.importance._targets import Strip, Terms, at_once, is_wide, kind_of
+from bayes_cortex.inference.importance._teams import floats
 from bayes_cortex.inference.importance._weights import log_total
 
 # Points that find less than this share of a stand-in's total have missed the rest.
@@ -31,6 +32,8 @@ _COVERED = 0.5
 _MOST_RISE = 4.5
 # The heaviest point's weight is exp(_HEADROOM), which uses both ends of float32's range.
 _HEADROOM, _TINY = 40.0, 1e-30
+# A group is weighed with at most this many of a subject's points.
+_WINDOW = 2048
 # Subjects are drawn for this many groups at a time, and a point is looked for in one of _BINS.
 # The first _JUDGED of those groups give the variance.
 _GROUPS, _BINS, _JUDGED, _SUBJECTS = 100, 32, 12, 8
@@ -126,10 +129,11 @@ class Subject(NamedTuple):
         both, parts, _ = self._parts()
         logs = normals.exponents(self.points) + both[None]
         weights = jnp.exp(jnp.maximum(logs - logs.max(axis=1, keepdims=True), -60))
-        binned = (weights * parts[:1]).reshape(len(weights), _BINS, -1)
-        sums = matmul(binned.reshape(-1, binned.shape[2]), jnp.ones_like(binned[0, 0]))
-        coarse, rest = _quantiles(sums.reshape(-1, 1, _BINS), depths)
-        fine, _ = _quantiles(jnp.take_along_axis(binned, coarse[..., None], axis=1), rest)
+        bins = np.eye(_BINS, dtype=np.float32).repeat(len(both) // _BINS, axis=0)
+        coarse, rest = _quantiles(matmul(weights, parts[0][:, None] * bins)[:, None], depths)
+        binned = weights.reshape(len(weights), _BINS, -1)
+        within = jnp.take_along_axis(binned, coarse[..., None], axis=1)
+        fine, _ = _quantiles(within * parts[0].reshape(_BINS, -1)[coarse], rest)
 
         true, standing = (weights[:_JUDGED] * x[None] for x in parts)
         totals = [x.sum(axis=1, keepdims=True) + _TINY for x in (true, standing)]
@@ -163,95 +167,103 @@ def _normals(population: Population, row: Index, groups: Strip) -> Normals:
 
 
 def _subject_term(data: Any, row: Index, groups: Strip) -> Array:
-    subject: Subject = jax.tree.map(lambda x: x[row], data[1])
-    return subject.log_likelihood(_normals(data[0], row, groups))
+    return _window(data[1], row, 0)[0].log_likelihood(_normals(data[0], row, groups))
 
 
-def _draws(data: Any, batch: int | None, rows: Array, groups: Array, depths: Array) -> Any:
-    def some(item: Any) -> Any:
-        subject: Subject = jax.tree.map(lambda x: x[item[0]], data[1])
-        return subject.draw(_normals(data[0], item[0], groups[item[1]]), item[2])
-
-    items = (
-        rows.repeat(len(groups)),
-        jnp.tile(jnp.arange(len(groups)), len(rows)),
-        depths.reshape(-1, *depths.shape[2:]),
+def _window(subjects: Subject, row: Index, turn: Any) -> tuple[Subject, Any]:
+    """One subject with at most _WINDOW of its slots, which stand for all; and the first."""
+    subject: Subject = jax.tree.map(lambda x: x[row], subjects)
+    if (windows := len(subject.ratios) // _WINDOW) <= 1:
+        return subject, 0
+    first, gain = turn % windows * _WINDOW, math.log(windows)
+    points, ratios, volumes, priors = (
+        lax.dynamic_slice_in_dim(x, first, _WINDOW, -1) for x in subject[2:]
     )
-    places, variances = lax.map(some, items, batch_size=batch)
-    return jnp.concatenate(
-        [places, jnp.broadcast_to(variances[:, None, None], (*places.shape[:2], 1))],
-        axis=-1,
-        dtype=variances.dtype,
-    )
+    return Subject(*subject[:2], points, ratios + gain, volumes + gain, priors), first
 
 
-def padded(population: Population) -> Population:
-    """With rows to spare, so that studies of like size share their programs."""
-    loadings = np.asarray(population.loadings)
-    rows = np.resize(np.arange(len(loadings)), bucket(len(loadings)))
-    return dataclasses.replace(population, loadings=jax.device_put(loadings[rows]))
+def _draws(
+    data: Any,
+    batch: int | None,
+    rows: Int[Array, " width"],
+    groups: Float[Array, "tiles groups size"],
+    depths: Float[Array, "width tiles groups each"],
+) -> Float[Array, "width*tiles groups each+1"]:
+    """The slots, and last the variance. A row of -1 is padding."""
+
+    def some(_: Array, row: Index, tile: Index, depths: Array) -> Array:
+        subject, first = _window(data[1], row, tile)
+        places, variance = subject.draw(_normals(data[0], row, groups[tile]), depths)
+        return jnp.column_stack(
+            [(first + places).astype(depths.dtype), jnp.full(len(depths), variance)]
+        )
+
+    tiles = jnp.tile(jnp.arange(len(groups), dtype=jnp.int32), len(rows))
+    rows, depths = rows.repeat(len(groups)), depths.reshape(-1, *depths.shape[2:])
+    empty = jnp.zeros((*depths.shape[:2], depths.shape[2] + 1), depths.dtype)
+    return jnp.asarray(where_active(some, rows >= 0, empty, (rows, tiles, depths), batch))
 
 
 class Subjects:
-    """The subjects as terms of the group's likelihood, up to `offset` for each."""
+    """The subjects as terms of the group's likelihood, up to `offset` for each.
+
+    In place of a sample, its number of slots asks for the stand-ins alone.
+    """
 
     def __init__(
         self, run: Run, population: Population, stand_ins: StandIn, sample: Weighted | int
     ) -> None:
-        """In place of a sample, its number of slots asks for the stand-ins alone."""
-        self.run, (self.rows, size) = run, stand_ins.mean.shape
-        rows, has_points = (
-            np.resize(np.arange(self.rows), len(population.loadings)),
-            not isinstance(sample, int),
-        )
+        self._run, (self._rows, size) = run, stand_ins.mean.shape
+        rows = np.resize(np.arange(self._rows), len(population.loadings))
         if isinstance(sample, int):
-            logs = np.zeros((self.rows, sample), np.float32)
-            sample = Weighted(
-                np.broadcast_to(logs[:, None], (self.rows, size, sample)),
-                logs,
-                logs,
-                logs,
-                logs[:, 0],
-            )
-        self.offset, self._slots, dtype = (
-            sample.offset.astype(float),
-            sample.ratios.shape[1],
-            population.loadings.dtype,
+            points = floats(np.broadcast_to(0, (len(rows), size, sample)))
+            arrays = [points, *[points[:, 0]] * 3]
+        else:
+            arrays, self.offset = [x[rows] for x in sample[:4]], sample.offset
+        has_points = np.full(len(rows), not isinstance(sample, int))
+        subjects = Subject(StandIn(*(floats(x[rows]) for x in stand_ins)), has_points, *arrays)
+        self._data, self._slots = (
+            (population, jax.device_put(subjects)),
+            min(arrays[1].shape[1], _WINDOW),
         )
-        stand_in, arrays = jax.tree.map(lambda x: x[rows].astype(dtype), (stand_ins, sample[:4]))
-        self._data = (
-            population,
-            jax.device_put(Subject(stand_in, np.full(len(rows), has_points), *arrays)),
-        )
+        self._width = bucket(self._rows) if is_wide(run.mesh) else _SUBJECTS
 
     @property
     def terms(self) -> Terms:
-        counts, cost = (self.rows, self.rows), (self._slots / 2, 8 * self._slots)
-        kind = kind_of(_subject_term, self._data, self._data[0].size, counts, cost, self.run.mesh)
-        rows = np.arange(self.rows)
+        counts, cost = (self._rows, self._rows), (self._slots / 2, 8 * self._slots)
+        kind = kind_of(_subject_term, self._data, self._data[0].size, counts, cost, self._run.mesh)
+        rows = np.arange(self._rows)
         return Terms(kind, rows, 0 * rows, rows >= 0, rows)
+
+    @property
+    def _program(self) -> Any:
+        return jit_with(_draws, self._data, at_once(16 * _GROUPS * self._slots))
+
+    def compile_draws(self, count: int, each: int) -> Any:
+        shape, nobody = (math.ceil(count / _GROUPS), _GROUPS), np.full(self._width, -1, np.int32)
+        groups, depths = (*shape, self._data[0].size), (self._width, *shape, each)
+        return self._program(nobody, floats(np.zeros(groups)), floats(np.zeros(depths)))
 
     def draw(
         self, groups: Float[np.ndarray, "groups size"], each: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Slots as [subjects, groups, each]; and the mean variance of each subject's term."""
-        count, random, dtype = len(groups), self.run.random, self._data[0].loadings.dtype
+        """Each subject's slots, `each` for a group; and the mean variance of its term."""
+        count, random, program = len(groups), self._run.random, self._program
         tiles = np.resize(np.arange(count), (math.ceil(count / _GROUPS), _GROUPS))
         # Each group takes one slice of the subject's weights, so that repeats stay together.
-        slices = random.permuted(np.tile(np.arange(count, dtype=dtype), (self.rows, 1)), axis=1)
-        within = (np.arange(each) + random.random((count, 1))).astype(dtype) / each
-        depths = ((slices[..., None] + within) / count)[:, tiles]
-        width = bucket(self.rows) if is_wide(self.run.mesh) else _SUBJECTS
-        rows = np.resize(
-            np.arange(self.rows, dtype=np.int32), (math.ceil(self.rows / width), width)
+        slices = random.permuted(np.tile(floats(np.arange(count)), (self._rows, 1)), axis=1)
+        within, at = (
+            floats((np.arange(each) + random.random((count, 1))) / each)[tiles],
+            floats(groups[tiles]),
         )
-        draws, at = (
-            jit_with(_draws, self._data, at_once(16 * _GROUPS * self._slots)),
-            groups[tiles].astype(dtype),
+        rows = np.arange(self._rows + -self._rows % self._width, dtype=np.int32)
+        rows = np.where(rows < self._rows, rows, -1).reshape(-1, self._width)
+
+        def run(some: np.ndarray) -> Any:
+            return program(some, at, (slices[some][:, tiles, None] + within) / count)
+
+        found = joined(self._run.parallel(run, rows)).reshape(rows.size, -1, each + 1)
+        found = found[: self._rows, :count]
+        return found[..., :-1].astype(int).reshape(self._rows, -1), found[..., -1].mean(
+            axis=1, dtype=float
         )
-        found = np.asarray(_joined(self.run.parallel(lambda x: draws(x, at, depths[x]), rows)))
-        found = found.reshape(rows.size, -1, each + 1)[: self.rows, :count]
-        return found[..., :-1].astype(int), found[..., -1].mean(axis=1, dtype=float)
-
-
-_joined = jax.jit(jnp.concatenate)

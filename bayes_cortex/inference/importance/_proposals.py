@@ -3,9 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -18,6 +16,8 @@ from bayes_cortex.inference.importance._students import Points, Real, Students, 
 PARTS, MODES = 4, 10
 MEMBERS = 2 + PARTS + MODES
 _WIDER, _SWEEPS, _HALVINGS = 2.5, 5, 8
+# In one round a variance falls to no less than this share of the last.
+_LEAST = 1e-4
 
 
 class Tempered(NamedTuple):
@@ -58,48 +58,51 @@ def fitted(
 
     The parts start at random points, and move by expectation and maximisation.
     """
-    size, least = real.sum(dtype=points.dtype), 1e-4 * (last[:, : len(real)] ** 2).sum(axis=0)
+    size, padded, parts = (
+        real.sum(dtype=points.dtype),
+        len(real),
+        PARTS * has_parts.astype(jnp.int32),
+    )
+    centre, variances = last[:, -1], (last[:, :padded] ** 2).sum(axis=0)
+    left = jnp.vstack([points - centre[:, None], jnp.ones_like(weights)])
+    products = (left[:, None] * jnp.vstack([left, weights])[None]).reshape(-1, len(weights))
+
+    def seed(index: Index, carry: Any) -> Any:
+        """As in k-means++."""
+        members, nearest = carry
+        picked = points[:, jnp.argmax(weights * nearest / -jnp.log(jnp.roll(luck, 37 * index)))]
+        distances = matmul(1 / variances, (points - picked[:, None]) ** 2)
+        nearest = jnp.where(index > 1, jnp.minimum(nearest, distances), distances)
+        return members.at[index, :, -1].set(picked), nearest
 
     def sweep(_: Index, carry: Any) -> Any:
-        members, totals, _ = carry
+        members, totals, covariances = carry
         heights = students.log_peaks(members[1:]) + jnp.log(totals[1:])
         fits = heights[:, None] - students.log_falls(members[1:], points, size)
         fits = jnp.exp(fits - functools.reduce(jnp.maximum, fits)[None])
         # A part that has lost its points becomes the whole.
-        owned = jnp.vstack(
-            [weights, (fits / functools.reduce(jnp.add, fits)[None] + 1e-6) * weights[None]]
-        )
-        # Moments are taken about points near the means, which keeps their digits.
-        near, ones = members[..., -1], jnp.ones_like(weights)
-        left = jnp.concatenate(
-            [points[None] - near[..., None], jnp.broadcast_to(ones, (len(near), 1, len(ones)))],
-            axis=1,
-        )
-        right = jnp.vstack([points - near[0][:, None], ones, weights])
-        sums = matmul((owned[:, None] * left).reshape(-1, len(ones)), right.T).reshape(
-            len(near), -1, len(right)
-        )
-        totals = sums[:, -1, -2]
-        sums /= totals[:, None, None]
-        products = sums[:, :-1, :-2] - sums[:, :-1, -2:-1] * sums[:, -1:, :-2]
-        means, covariances = near + sums[:, :-1, -2], (products + products.mT) / 2
-        scales = jax.vmap(_guarded, (0, 0, None, None))(
-            covariances, sums[:, -1, -1] / totals, least, real
-        )
-        members = jax.vmap(students.student, (0, 0, None))(means, scales, size.astype(jnp.int32))
-        return members, totals, covariances[0]
+        owned = (fits / functools.reduce(jnp.add, fits)[None] + 1e-6) * weights[None]
 
-    def seeded() -> Array:
-        turns = np.outer(37 * np.arange(1, 3 + 2 * PARTS, 2), np.arange(len(luck))) % len(luck)
-        return points.T[jnp.argmax(weights[None] / -jnp.log(luck[turns]), axis=1)]
+        def refit(index: Index, carry: Any) -> Any:
+            own = jnp.where(index > 0, owned[index - 1], weights)
+            sums = matmul(products, own).reshape(padded + 1, -1)
+            total, shift = sums[-1, -2], sums[:-1, -2] / sums[-1, -2]
+            covariance = sums[:-1, :-2] / total - jnp.outer(shift, shift)
+            scale = _guarded(covariance, sums[-1, -1] / total**2, _LEAST * variances, real)
+            member = students.student(centre + shift, scale, size.astype(jnp.int32))
+            found = member, total, covariance
+            return tuple(
+                lax.dynamic_update_index_in_dim(x, y, index, 0)
+                for x, y in zip(carry, found, strict=True)
+            )
 
-    seeds = lax.cond(has_parts, seeded, lambda: jnp.tile(last[:, -1], (1 + PARTS, 1)))
-    shape = jnp.broadcast_to(
-        students.widened(last, 0.3, real)[:, :-1], (1 + PARTS, len(real), 2 * len(real))
-    )
-    start = jnp.dstack([shape, seeds]), jnp.ones(1 + PARTS), last[:, : len(real)]
-    members, _, covariance = lax.fori_loop(0, jnp.where(has_parts, _SWEEPS, 1), sweep, start)
-    return jnp.concatenate([students.widened(members[:1], _WIDER, real), members]), covariance
+        return lax.fori_loop(0, 1 + parts, refit, (members, totals, covariances))
+
+    members = jnp.tile(students.widened(last, 0.3, real), (1 + PARTS, 1, 1))
+    members = lax.fori_loop(1, 1 + parts, seed, (members, jnp.ones_like(weights)))[0]
+    start = members, jnp.ones(1 + PARTS), jnp.zeros((1 + PARTS, padded, padded))
+    members, _, covariances = lax.fori_loop(0, jnp.where(has_parts, _SWEEPS, 1), sweep, start)
+    return jnp.concatenate([students.widened(members[:1], _WIDER, real), members]), covariances[0]
 
 
 def _guarded(covariance: Array, squares: Scalar, least: Array, real: Real) -> Array:

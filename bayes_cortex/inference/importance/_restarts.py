@@ -4,6 +4,7 @@ Weights cannot show a mode where no point fell. So sampling restarts from random
 prior. Some rows are tried first, and all of them if that finds anything.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -15,7 +16,9 @@ from bayes_cortex.inference.importance._sampler import Normal, Sampler
 from bayes_cortex.inference.importance._students import DEGREES, log_constant
 from bayes_cortex.inference.importance._targets import Blocks
 
-_WAVES, _RESTARTS = 4, 24
+_RESTARTS = 24
+# A restart begins this much narrower than the prior, so that it climbs to one mode only.
+_NARROWER = 12
 # A mode with less than exp(-_SLIGHT) of the mass is let be.
 _SLIGHT = 5.0
 # A mode is covered if about one of this many points from a proposal would fall in it.
@@ -28,8 +31,11 @@ def find_modes(sampler: Sampler, blocks: Blocks, prior: Normals) -> Bool[np.ndar
     everyone, totals = random.permutation(sampler.rows), own.total.copy()
     affordable = sampler.rows * (sampler.spare - 2500) / 2000
     rows = np.resize(everyone, int(np.clip(affordable, 3, _RESTARTS)))
-    for wave in range(_WAVES):
-        start = random.normal(*prior, (len(rows), sampler.size)), np.diag((prior.spreads / 4) ** 2)
+    for wave in itertools.count():
+        start = (
+            random.normal(*prior, (len(rows), sampler.size)),
+            np.diag((prior.spreads / _NARROWER) ** 2),
+        )
         same = sampler.prior and Predicted(*(x[rows] for x in sampler.prior))
         restarts = Sampler(sampler.run, blocks.target(rows), (start, start), 0, same)
         restarts.explore()
@@ -43,13 +49,17 @@ def find_modes(sampler: Sampler, blocks: Blocks, prior: Normals) -> Bool[np.ndar
                     np.logaddexp(totals[row], ends.total[at]),
                 )
                 found.add(row)
-        if not found:
+        again = [x for x in sorted(found) if len(sampler.modes[x]) <= MODES]
+        if not again:
             break
-        again = sorted(found) if wave else everyone
-        rows = np.repeat(again, max(_RESTARTS // len(again), 3))
+        rows = (
+            np.repeat(again, max(_RESTARTS // len(again), 6))
+            if wave
+            else np.repeat(everyone, max(_RESTARTS // len(everyone), 3))
+        )
     if any(sampler.modes):
         sampler.explore(passes=2)
-    return np.array([row in found or len(x) > MODES for row, x in enumerate(sampler.modes)])
+    return np.array([len(x) > MODES for x in sampler.modes])
 
 
 def _is_news(mode: Normal, share: float, known: list[Normal]) -> bool:

@@ -26,7 +26,8 @@ from bayes_cortex.inference.importance._students import STRIP, Points, Students,
 PLAIN_ROUNDS = 6
 # So do weights whose variance is above this many times their squared mean.
 _MOST_VARIANCE = 3.0
-# A slot's choice counts each point as this much heavier than it is, in units of the mean weight.
+# A slot's choice counts each point as heavier by this share of the mean weight, over the square of
+# the rounds so far. So a light point can survive, to count if the prior changes.
 _FLOOR = 0.05
 
 
@@ -111,14 +112,13 @@ def strips_of(summary: Float[Array, "*rows fields"], strips: int) -> Bool[Array,
     )
 
 
-@partial(jax.jit, static_argnames="batch", donate_argnames="samples")
 def advance(
+    batch: int | None,
     samples: Sample,
     stages: Stage,
     values: Float[Array, "rows 2 slots"],
     shifts: UInt32[Array, "rows size+4"],
     begins: Flag,
-    batch: int | None,
 ) -> Sample:
     """Take in the values of the drawn points, or begin a stage; and draw the next points.
 
@@ -185,17 +185,14 @@ def _advance(begins: Flag, sample: Sample, stage: Stage, values: Array, shifts: 
         jnp.where(begins, status.last_others, status.others),
     )
     is_cleared = is_fresh & (np.arange(len(table)) >= padded)[:, None]
+    turn = (memory / slots).astype(jnp.int32)
+    draw = partial(students.draw, proposal, others.astype(jnp.int32), turn, uniform[:-1], real)
+    figures = jnp.array(status, logs.dtype), proposal[1, :, -1], covariance.ravel()
     return Sample(
         jnp.where(is_cleared, -jnp.inf, table),
-        lax.cond(
-            is_open,
-            lambda: students.draw(proposal, others.astype(jnp.int32), uniform[:-1], real),
-            lambda: drawn,
-        ),
-        jnp.stack([last, proposal]),
-        jnp.hstack(
-            [jnp.stack(list(status), dtype=logs.dtype), proposal[1, :, -1], covariance.ravel()]
-        ),
+        lax.cond(is_open, draw, lambda: drawn),
+        jnp.array([last, proposal]),
+        jnp.hstack(figures),
     )
 
 
@@ -219,7 +216,7 @@ def _merged(sample: Sample, orders: Orders, values: Array, priors: Weights, luck
     def log_cover(members: Students, others: Array, count: Array) -> Float[Array, "2 slots"]:
         others = jnp.where(count > 0, others, -2).astype(jnp.int32)
         logs = students.log_density(members, others, both, orders.size).reshape(2, -1)
-        return logs + (jnp.log(count) + orders.constant)
+        return jnp.asarray(logs + (jnp.log(count) + orders.constant))
 
     before = log_cover(sample.mixtures[0], status.last_others, status.memory)
     count = jnp.where(status.turn < 0, len(luck), STRIP).astype(old.dtype)
@@ -229,20 +226,13 @@ def _merged(sample: Sample, orders: Orders, values: Array, priors: Weights, luck
     ratios = jnp.where(is_new & jnp.isfinite(ratios + priors), ratios, -jnp.inf)
     new, own = (ratios, -covers[1], priors), (old[-4] + kept, old[-3] + kept, old[-2])
 
-    floor = jnp.where(orders.fills > 0, status.total + np.log(_FLOOR / len(luck)).item(), -jnp.inf)
-    first, second = jnp.logaddexp(
-        jnp.stack([x[0] + x[2] for x in (own, new)]), jnp.maximum(floor, -1e30)
-    )
+    floor = status.total + jnp.log(_FLOOR * len(luck) / jnp.maximum(status.memory, len(luck)) ** 2)
+    floor = jnp.where(orders.fills > 0, floor, -jnp.inf)
+    logs = jnp.stack([x[0] + x[2] for x in (own, new)])
+    first, second = jnp.logaddexp(logs, jnp.maximum(floor, -1e30))
     odds = jnp.where(is_new, jnp.where(jnp.isneginf(own[1]), jnp.inf, second - first), -jnp.inf)
     taken = luck < jax.nn.sigmoid(odds)
     gain = jax.nn.softplus(jnp.where(taken, -odds, odds))
     ratios, volumes, priors = (jnp.where(taken, *x) for x in zip(new, own, strict=True))
-    return jnp.vstack(
-        [
-            jnp.where(taken[None], sample.drawn, old[:-4]),
-            ratios + gain,
-            volumes + gain,
-            priors,
-            taken,
-        ]
-    )
+    points = jnp.where(taken[None], sample.drawn, old[:-4])
+    return jnp.vstack([points, ratios + gain, volumes + gain, priors, taken])

@@ -5,39 +5,28 @@ the group is sampled in the same way, by reweighting the subjects' points.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import numpyro.distributions as dist
 from jaxtyping import Bool, Float, Int
 
-from bayes_cortex.core._checks import InputError
 from bayes_cortex.inference._density import LogDensity, ZeroLikelihoodError
 from bayes_cortex.inference._modes import Mode
-from bayes_cortex.inference._population import Population, log_spreads
 from bayes_cortex.inference.importance import _weights as weights
 from bayes_cortex.inference.importance._diagnostics import ImportanceDiagnostics
+from bayes_cortex.inference.importance._group import Group
 from bayes_cortex.inference.importance._normals import Normals, Predicted
-from bayes_cortex.inference.importance._pooled import StandIn, Subjects, padded
+from bayes_cortex.inference.importance._priors import outline, require_proper
 from bayes_cortex.inference.importance._refits import without_each
 from bayes_cortex.inference.importance._restarts import find_modes
-from bayes_cortex.inference.importance._sampler import (
-    PREDICTORS,
-    SLOTS,
-    Normal,
-    Run,
-    Sampler,
-    Weighted,
-    values_at,
-)
-from bayes_cortex.inference.importance._targets import Blocks, Kind, prior_kind, prior_terms
+from bayes_cortex.inference.importance._sampler import SLOTS, Run, Sampler, Weighted
+from bayes_cortex.inference.importance._targets import Blocks
+from bayes_cortex.inference.importance._teams import compile_round, values_at
 
 # The effective sizes that are aimed for with the usual 1,000 draws.
 _AIM, _GROUP_AIM = 450, 700
-USUAL_ROUNDS, _GROUP_PASSES = 20, 4
-# How many groups are drawn with their subjects.
-_JOINT = 800
-_GRID = np.sinh(np.linspace(-8, 8, 201))
+USUAL_ROUNDS, _GROUP_PASSES = 16, 4
 
 
 class Sampled(NamedTuple):
@@ -47,200 +36,108 @@ class Sampled(NamedTuple):
     diagnostics: ImportanceDiagnostics
 
 
+class _Plan(NamedTuple):
+    """What every stage needs. `effort` scales the aims, and `shape` is that of the draws."""
+
+    density: LogDensity
+    sampler: Sampler
+    too_many_modes: Bool[np.ndarray, " rows"]
+    effort: float
+    shape: tuple[int, int]
+
+
 def sample_posterior(density: LogDensity, shape: tuple[int, int], run: Run) -> Sampled:
-    """`shape` is that of the draws."""
-    blocks, population, start = Blocks(density), density.population, density.start
-    effort, rows = max(shape[1] / 1000, 1), density.rows
-    if population is None:
-        assert blocks.prior is not None
-        widest = prior = _like_prior(
-            density.space, blocks.prior, start[0], run, _slots(effort * (1 + (rows == 1)))
-        )
-    else:
-        group = _Group(run, population, start, effort)
-        widest, prior = group.widest, group.predictive
+    population, start, rows, size = (
+        density.population,
+        density.start,
+        density.rows,
+        density.space.size,
+    )
+    require_proper(population or density.space)
+    blocks, effort = Blocks(density), max(shape[1] / 1000, 1) * (1 + (rows == 1))
+    slots, width = SLOTS * 2 ** math.ceil(math.log2(effort)), run.width(rows)
+    group = population and Group(run, population, start[0], effort, slots)
+
+    # In a new process most of the time is compilation, so all programs compile side by side.
+    calls: list[Any] = [partial(compile_round, width, size, slots)]
+    calls += [partial(values_at, x, np.zeros((0, size)), width, slots) for x in blocks.kinds]
+    run.parallel(
+        lambda call: call(), calls + (group.compilations(math.prod(shape)) if group else [])
+    )
+
+    prior = group.predictive if group else outline(blocks.kinds[-1], start[0], width, slots)
+    starts = (start, np.eye(size)), (prior.centres, np.diag(prior.spreads**2))
+    shared = Predicted.plain(prior, rows) if group else None
     sampler = Sampler(
-        run,
-        blocks.target(np.arange(rows)),
-        ((start, np.eye(density.space.size)), (prior.centres, np.diag(prior.spreads**2))),
-        blocks.spare * effort,
-        None if population is None else Predicted.plain(prior, rows),
-        _slots(effort * (1 + (rows == 1))),
+        run, blocks.target(np.arange(rows)), starts, blocks.spare * effort, shared, slots
     )
     sampler.explore()
-    too_many_modes = find_modes(sampler, blocks, prior)
+    plan = _Plan(density, sampler, find_modes(sampler, blocks, prior), effort, shape)
     if (lost := ~np.isfinite(sampler.summary.total)).any():
         own = blocks.of_row(int(lost.argmax()))
         raise ZeroLikelihoodError(int(own[np.isinf(sampler.terms()[own]).sum(axis=1).argmax()]))
-    if population is not None:
-        return _pooled(density, sampler, group, too_many_modes, shape)
-    sampler.fill(_AIM * effort * (1 + (rows == 1)), afresh=True)
-    sample, terms = sampler.weighted, sampler.terms()
-    logs = sample.logs
+    return _pooled(plan, group) if group else _apart(plan, prior)
+
+
+def _apart(plan: _Plan, prior: Normals) -> Sampled:
+    density, sampler = plan.density, plan.sampler
+    sampler.fill(_AIM * plan.effort, afresh=True)
+    logs, terms = sampler.weighted.logs, sampler.terms()
     totals, errors = weights.log_total(logs), weights.error_of_total(logs)
     subjects = np.column_stack([totals, errors, weights.pareto_k(logs)])
     if density.pooling == "complete":
         subject = np.asarray(density.likelihood.subject)
-        sums = np.zeros((subject.max() + 1, terms.shape[1]))
-        np.add.at(sums, subject, terms)
-        subjects = without_each(logs, sums, np.zeros(len(sums), int))
-    places = weights.resampled(logs, math.prod(shape), run.random)
+        sums = [terms[subject == x].sum(axis=0, dtype=float) for x in range(subject.max() + 1)]
+        subjects = without_each(logs, np.array(sums), np.zeros(len(sums), int))
+    places = weights.resampled(logs, math.prod(plan.shape), sampler.run.random)
     evidence = totals.sum(), np.linalg.norm(errors)
-    found = _found(
-        density, sample, terms, places.reshape(rows, *shape), too_many_modes, evidence, subjects
-    )
-    return Sampled(_as_mode(sample, widest), found[0], None, found[1])
+    draws, diagnostics = _found(plan, terms, places, evidence, subjects)
+    return Sampled(_as_mode(sampler.weighted, prior), draws, None, diagnostics)
 
 
-def _slots(effort: float) -> int:
-    return int(SLOTS * 2 ** math.ceil(math.log2(effort)))
-
-
-def _like_prior(space: Any, kind: Kind, start: np.ndarray, run: Run, slots: int) -> Normals:
-    """A normal with the prior's quartiles along each axis, from grids that close in on them."""
-    for part in getattr(space, "spaces", [space]):
-        for name, prior in zip(part.names, part.priors, strict=True):
-            if isinstance(prior, dist.ImproperUniform):
-                raise InputError(
-                    f"the evidence needs a proper prior for {name}; choose one, or the method nuts"
-                )
-    middle, sd, axes = start, np.ones(len(start)), np.eye(len(start))
-    for _ in range(3):
-        grid = middle + np.outer(_GRID, sd)
-        points = middle * (1 - axes) + grid[..., None] * axes
-        logs = values_at(run, kind, points.reshape(-1, len(start)), slots)
-        mass = weights.shares(logs.reshape(grid.shape).T + np.log(np.gradient(_GRID)))
-        pairs = zip(mass, grid.T, strict=True)
-        quartiles = [np.interp([0.25, 0.5, 0.75], x.cumsum() - x / 2, at) for x, at in pairs]
-        low, middle, high = np.transpose(quartiles)
-        sd = np.maximum((high - low) / 1.35, 1e-6)
-    return Normals(middle, sd)
-
-
-class _Group:
-    """The group's posterior, which is explored again whenever the subjects change.
-
-    Attributes:
-        widest: Its prior, roughly.
-    """
-
-    def __init__(self, run: Run, population: Population, start: np.ndarray, effort: float) -> None:
-        self.run, self.population, self.effort = run, population, effort
-        self._padded = padded(population)
-        self._prior = prior_kind(self._padded, 1, run.mesh)
-        self.widest = _like_prior(
-            population, self._prior, population.near(start[:1]), run, _slots(effort)
-        )
-        self._starts: tuple[Normal, Normal] | None = None
-
-    def _normals(self, groups: np.ndarray) -> Normals:
-        """For each subject and group."""
-        logs = log_spreads(self._padded, np.resize(groups, (PREDICTORS, groups.shape[1])))[0]
-        centres = self.population.centres(groups).swapaxes(0, 1)
-        return Normals(
-            centres, np.broadcast_to(np.exp(logs[: len(groups)].clip(-15, 15)), centres.shape)
-        )
-
-    @property
-    def predictive(self) -> Normals:
-        """Roughly, a subject's prior before anyone is seen."""
-        (centre, sd), (means, _, slopes) = self.widest, self.population.places
-        spreads = self._normals(centre[None]).spreads[0, 0]
-        reach = ((np.asarray(self.population.loadings) * sd[slopes]) ** 2).sum(axis=2).max(axis=0)
-        return Normals(centre[means], np.sqrt(sd[means] ** 2 + 4 * spreads**2 + reach))
-
-    def explore(self, sampler: Sampler, with_points: bool) -> Predicted:
-        """Return each subject's prior given the other subjects."""
-        assert sampler.prior is not None
-        own, size = sampler.summary, self.population.size
-        stand_ins = StandIn.of(own.mean, own.covariance, sampler.prior.as_normals())
-        self.subjects = Subjects(
-            self.run, self._padded, stand_ins, sampler.weighted if with_points else sampler.slots
-        )
-        wide = self.widest.centres, np.diag(self.widest.spreads**2)
-        starts = self._starts or (
-            (wide[0][None], wide[1]),
-            (self.population.near(own.mean), np.eye(size) / 4),
-        )
-        target = self.subjects.terms, prior_terms(self._prior, np.zeros(1, int))
-        self.sampler = Sampler(self.run, target, starts, 2**15 * self.effort, slots=sampler.slots)
-        self.sampler.explore(passes=2)
-        found, sample = self.sampler.summary, self.sampler.weighted
-        self._starts = (found.mean, 6 * found.covariance), (found.mean, found.covariance)
-        some = weights.resampled(sample.logs, PREDICTORS, self.run.random)[0]
-        without = -self.sampler.terms()[:, some].astype(float)
-        # A subject that shaped the group much is divided out in part, or one group would be left.
-        without = np.minimum(without, np.quantile(without, 0.9, axis=1, keepdims=True))
-        return Predicted.of(self._normals(sample.points[0].T[some].astype(float)), without)
-
-
-def _pooled(
-    density: LogDensity,
-    sampler: Sampler,
-    group: _Group,
-    too_many_modes: Bool[np.ndarray, " rows"],
-    shape: tuple[int, int],
-) -> Sampled:
-    effort, count = group.effort, math.prod(shape)
+def _pooled(plan: _Plan, group: Group) -> Sampled:
+    sampler, aim, count = plan.sampler, _AIM * plan.effort, math.prod(plan.shape)
     # The subjects follow the group, and the group the subjects' stand-ins, until both are still.
     for _ in range(_GROUP_PASSES):
         assert sampler.prior is not None
         before, now = sampler.prior.as_normals(), group.explore(sampler, False).as_normals()
         sampler.prior = Predicted.plain(now, sampler.rows)
         sampler.explore()
-        moves = (
-            abs(np.log(now.spreads / before.spreads))
-            + abs(now.centres - before.centres) / now.spreads
-        )
-        if moves.mean(axis=0).max() < 0.25:
+        shifts = abs(now.centres - before.centres) / now.spreads
+        if (shifts + abs(np.log(now.spreads / before.spreads))).mean(axis=0).max() < 0.25:
             break
 
-    sampler.fill(_AIM * effort, afresh=True)
+    sampler.fill(aim, afresh=True)
     for passes in range(_GROUP_PASSES):
         sampler.prior = predicted = group.explore(sampler, True)
         if passes + 1 == _GROUP_PASSES:
             sampler.reweigh()
-        elif not sampler.fill(_AIM * effort * (1 - 0.05 * bool(passes))):
+        elif not sampler.fill(aim * (0.95 if passes else 1)):
             break
-    group.sampler.fill(_GROUP_AIM * effort, afresh=True)
+    group.sampler.fill(_GROUP_AIM * plan.effort, afresh=True)
 
-    top, offsets = group.sampler.weighted, group.subjects.offset
-    logs, each = top.logs, math.ceil(count / (_JOINT * effort))
-    groups = (
-        top.points[0]
-        .T[weights.resampled(logs, math.ceil(count / each), sampler.run.random)[0]]
-        .astype(float)
-    )
+    top, offsets, (joint, each) = group.sampler.weighted, group.subjects.offset, group.joint(count)
+    logs = top.logs
+    groups = top.points[0].T[weights.resampled(logs, joint, sampler.run.random)[0]].astype(float)
     places, variances = group.subjects.draw(groups, each)
-    noise = math.sqrt(max(variances.sum(), 0))
-    evidence = (
-        weights.log_total(logs)[0] + offsets.sum(),
-        math.hypot(weights.error_of_total(logs)[0], noise),
-    )
+    noise = math.sqrt(variances.sum())
+    error = math.hypot(weights.error_of_total(logs)[0], noise)
     held_out = without_each(logs, group.sampler.terms(), np.zeros(sampler.rows, int))
     held_out[:, 0] += offsets
-    held_out[:, 1] = np.sqrt(held_out[:, 1] ** 2 + np.maximum(variances, 0))
-    sample, places = (
-        sampler.weighted,
-        places.reshape(sampler.rows, -1)[:, :count].reshape(-1, *shape),
-    )
-    draws, diagnostics = _found(
-        density, sample, sampler.terms(), places, too_many_modes, evidence, held_out
-    )
+    held_out[:, 1] = np.sqrt(held_out[:, 1] ** 2 + variances)
+    evidence = weights.log_total(logs)[0] + offsets.sum(), error
+    draws, diagnostics = _found(plan, sampler.terms(), places[:, :count], evidence, held_out)
     diagnostics = diagnostics._replace(
         group=_health(logs)[0], noise=noise, predicted=tuple(predicted)
     )
-    mode = _as_mode(sample, predicted.as_normals())._replace(group=_as_mode(top, group.widest))
-    return Sampled(
-        mode, draws, groups.repeat(each, axis=0)[:count].reshape(*shape, -1), diagnostics
-    )
+    mode = _as_mode(sampler.weighted, predicted.as_normals())
+    groups = groups.repeat(each, axis=0)[:count].reshape(*plan.shape, -1)
+    return Sampled(mode._replace(group=_as_mode(top, group.widest)), draws, groups, diagnostics)
 
 
 def _health(logs: weights.Logs, too_many_modes: Any = False) -> Float[np.ndarray, "rows 3"]:
-    k = weights.pareto_k(logs)
-    return np.column_stack(
-        [weights.effective_size(logs), k, too_many_modes | weights.is_heavy(logs, k)]
-    )
+    danger = too_many_modes | weights.is_heavy(logs)
+    return np.column_stack([weights.effective_size(logs), weights.pareto_k(logs), danger])
 
 
 def _as_mode(sample: Weighted, prior: Normals) -> Mode:
@@ -256,24 +153,22 @@ def _as_mode(sample: Weighted, prior: Normals) -> Mode:
 
 
 def _found(
-    density: LogDensity,
-    sample: Weighted,
+    plan: _Plan,
     terms: Float[np.ndarray, "blocks slots"],
-    places: Int[np.ndarray, "rows chains draws"],
-    too_many_modes: Bool[np.ndarray, " rows"],
+    places: Int[np.ndarray, "rows draws"],
     evidence: tuple[Any, Any],
-    subjects: np.ndarray,
+    subjects: Float[np.ndarray, "subjects 3"],
 ) -> tuple[np.ndarray, ImportanceDiagnostics]:
-    logs, rows, flat = sample.logs, density.row_of_block, places.reshape(len(places), -1)
-    draws = np.array(
-        [x.T.take(at, axis=0) for x, at in zip(sample.points, flat, strict=True)], float
-    )
-    drawn = np.array([x.take(flat[row]) for x, row in zip(terms, rows, strict=True)])
+    """The points in those slots, and the diagnostics."""
+    sample, rows = plan.sampler.weighted, plan.density.row_of_block
+    points = [x.take(at, axis=1) for x, at in zip(sample.points, places, strict=True)]
+    drawn = np.array([x.take(places[row]) for x, row in zip(terms, rows, strict=True)])
     diagnostics = ImportanceDiagnostics(
         np.array(evidence, float),
-        _health(logs, too_many_modes),
+        _health(sample.logs, plan.too_many_modes),
         subjects,
-        without_each(logs, terms, rows),
-        drawn.T.reshape(*places.shape[1:], -1),
+        without_each(sample.logs, terms, rows),
+        drawn.T.reshape(*plan.shape, -1),
     )
-    return draws.swapaxes(0, 1).reshape(*places.shape[1:], len(places), -1), diagnostics
+    draws = np.moveaxis(np.array(points, float), -1, 0)
+    return draws.reshape(*plan.shape, *draws.shape[1:]), diagnostics

@@ -91,10 +91,10 @@ def log_falls(members: Students, points: Points, size: Scalar) -> Float[Array, "
     return (DEGREES + size) / 2 * jnp.log(1 + squares / DEGREES)
 
 
-def cells_of(others: Index) -> Int[Array, " cells"]:
+def cells_of(others: Index, turn: Index | int = 0) -> Int[Array, " cells"]:
     """The member that each cell is drawn from, where there are so many beyond the first two."""
-    cell = np.arange(CELLS, dtype=np.int32)
-    later = jnp.where(others > 0, 2 + lax.rem(cell, jnp.maximum(others, 1)), 1)
+    cell = (np.arange(CELLS, dtype=np.int32) + 13 * turn) % CELLS
+    later = jnp.where(others > 0, 2 + cell % jnp.maximum(others, 1), 1)
     return jnp.where(cell < 2 * _SHARE, cell // _SHARE, later)
 
 
@@ -112,13 +112,16 @@ def log_density(members: Students, others: Index, points: Points, size: Scalar) 
 
 
 def draw(
-    members: Students, others: Index, uniform: Float[Array, "size+3 slots"], real: Real
+    members: Students, others: Index, turn: Index, uniform: Float[Array, "size+3 slots"], real: Real
 ) -> Float[Array, "size slots/cells cells"]:
-    """A chi-square of six degrees is the log of a product of three uniforms, times -2."""
+    """A chi-square of six degrees is the log of a product of three uniforms, times -2.
+
+    Each `turn` deals the cells anew, so that no slot is left with a poor member for ever.
+    """
     size = len(real)
     divisor = jnp.sqrt(-jnp.log(uniform[:1] * uniform[1:2] * uniform[2:3]) / DEGREES)
     noise = (real[:, None] * lax.erf_inv(2 * uniform[3:] - 1) / divisor).reshape(size, 1, -1, CELLS)
-    owners = jax.nn.one_hot(cells_of(others), len(members), dtype=members.dtype, axis=0)
+    owners = jax.nn.one_hot(cells_of(others, turn), len(members), dtype=members.dtype, axis=0)
     own: Any = matmul(members.reshape(len(members), -1).T, owners).reshape(size, -1, 1, CELLS)
     return jnp.asarray(sum((own[x, :size] * noise[x] for x in range(size)), own[:, -1]))
 
@@ -130,4 +133,5 @@ def lattice(shifts: UInt32[Array, " size"], slots: int) -> Float[Array, "size sl
     steps = [pow(_MULTIPLIER, x, 2**32) for x in range(len(shifts))]
     table = np.outer(np.array(steps, np.uint32), np.array(turns, np.uint32))
     places = ((table + shifts[:, None]) >> 9).astype(float)
-    return abs(places + (0.5 - 2.0**22)) / 2.0**22  # Folded, as a lattice suits what is periodic.
+    # They are folded, since a lattice suits what is periodic.
+    return jnp.asarray(abs(places + (0.5 - 2.0**22)) / 2.0**22)

@@ -31,7 +31,9 @@ Term = Callable[[Tree, Index, Strip], Float[Array, " strip"]]
 TEAM, _CALL, _MOST_CALLS = 16, 2e6, 16
 # On an accelerator, the terms that run at once hold about this many bytes.
 _WIDE_BYTES = 2**31
-_MOST_SPARE, _LEAST_SPARE, _SPARE_NANOSECONDS = 2**15, 3000, 2e9
+# A long block runs at fewer points at a time, so that they have at most this many steps.
+_MOST_STEPS = 2**24
+MOST_SPARE, _LEAST_SPARE, _SPARE_NANOSECONDS = 2**15, 3000, 2e9
 
 
 class Kind(NamedTuple):
@@ -103,10 +105,10 @@ def _evaluate(
         found = term(data, unit, points.T).astype(drawn.dtype)
         return jnp.where(found < jnp.inf, found, -jnp.inf)
 
-    def each(live: Array, *items: Array) -> Array:
+    def each(live: Array, *items: Array) -> Any:
         return where_active(
             run, live, jnp.full((len(live), STRIP), jnp.nan, drawn.dtype), items, batch
-        )  # type: ignore[no-any-return]
+        )
 
     live = (strips_of(summary, strips)[piece.rows] & (piece.rows >= 0)[:, None]).ravel()
     items = (
@@ -122,9 +124,15 @@ def _evaluate(
 
 
 def _block_term(data: Tree, block: Index, points: Strip) -> Array:
-    likelihood, space = data
-    one = likelihood.of_blocks(block[None], jnp.arange(len(points), dtype=jnp.int32))
-    return jnp.broadcast_to(one.terms(space.constrain(points)), len(points))
+    likelihood, space, width = data
+
+    def run(points: Strip) -> Array:
+        one = likelihood.of_blocks(block[None], jnp.arange(len(points), dtype=jnp.int32))
+        return jnp.broadcast_to(one.terms(space.constrain(points)), len(points))
+
+    if width >= STRIP:
+        return run(points)
+    return jnp.ravel(jax.lax.map(run, points.reshape(-1, width, points.shape[1])))
 
 
 def prior_term(space: Any, row: Index, points: Strip) -> Array:
@@ -145,6 +153,7 @@ class Blocks:
     """A density's likelihood as terms. Studies of like size are padded to share their programs.
 
     Attributes:
+        kinds: One for each length of block; and last the prior's, if no group takes its place.
         spare: The points that each row can afford beyond the usual. A small study can afford many.
     """
 
@@ -158,7 +167,7 @@ class Blocks:
         self._order = np.argsort(self._rows, kind="stable")
         self._ends = np.r_[0, np.bincount(self._rows, minlength=density.rows).cumsum()]
         self._kind_of, self._unit_of = np.zeros((2, len(self._rows)), np.int32)
-        self._kinds: list[Kind] = []
+        self.kinds: list[Kind] = []
         likelihood, total = jax.device_get(likelihood), 0.0
         space = density.space.without_priors()
         for index, (span, steps) in enumerate(density.likelihood.by_length):
@@ -168,14 +177,15 @@ class Blocks:
             state = max(likelihood.block_bytes, 1)
             cost = steps * (3 + state / 16), 8 * steps + 4 * state
             team = min(min(density.rows, TEAM) * np.bincount(self._rows[span]).max(), len(blocks))
-            data = some, space
-            self._kinds.append(
+            data = some, space, min(max(_MOST_STEPS >> steps.bit_length(), 1), STRIP)
+            self.kinds.append(
                 kind_of(_block_term, data, space.size, (int(team), len(span)), cost, self.mesh)
             )
             total += cost[0] * len(span)
-        self.spare = float(np.clip(_SPARE_NANOSECONDS / total, _LEAST_SPARE, _MOST_SPARE))
-        is_pooled = density.population is not None
-        self.prior = None if is_pooled else prior_kind(density.space, density.rows, self.mesh)
+        self.spare = float(np.clip(_SPARE_NANOSECONDS / total, _LEAST_SPARE, MOST_SPARE))
+        self._spans = len(self.kinds)
+        if density.population is None:
+            self.kinds.append(prior_kind(density.space, density.rows, self.mesh))
 
     def of_row(self, row: int) -> Int[np.ndarray, " some"]:
         return self._order[self._ends[row] : self._ends[row + 1]]
@@ -190,10 +200,10 @@ class Blocks:
             counted[at] &= ~np.isin(own[at], blocks)
         blocks, places = np.concatenate(own), np.repeat(np.arange(len(own)), list(map(len, own)))
         every = self._unit_of[blocks], places, np.concatenate(counted), blocks
-        for index, kind in enumerate(self._kinds):
+        for index, kind in enumerate(self.kinds[: self._spans]):
             yield Terms(kind, *(x[self._kind_of[blocks] == index] for x in every))
-        if self.prior is not None:
-            yield prior_terms(self.prior, rows)
+        for kind in self.kinds[self._spans :]:
+            yield prior_terms(kind, rows)
 
 
 def _rounded(steps: int) -> int:

@@ -1,13 +1,10 @@
-"""What a set of importance weights is worth. Each function takes their logarithms.
-
-All but `resampled` serve both a compiled round and the host's float64 diagnostics.
-"""
+"""What a set of importance weights is worth. Each function takes their logarithms."""
 
 import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from bayes_cortex.core._steps import array_module
 
@@ -35,12 +32,12 @@ def log_total(logs: Logs) -> Any:
 def shares(logs: Logs) -> Logs:
     """They sum to 1, unless every weight is zero."""
     weights = _scaled(logs)[0]
-    return weights / array_module(logs).maximum(weights.sum(axis=-1, keepdims=True), 1)
+    return weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1)
 
 
 def effective_size(logs: Logs) -> Any:
     weights = _scaled(logs)[0]
-    return weights.sum(axis=-1) ** 2 / array_module(logs).maximum((weights**2).sum(axis=-1), 1)
+    return weights.sum(axis=-1) ** 2 / np.maximum((weights**2).sum(axis=-1), 1)
 
 
 def error_of_total(logs: Logs) -> Any:
@@ -53,25 +50,24 @@ def pareto_k(logs: Logs) -> Any:
 
     It is ArviZ's estimate, without the seconds that ArviZ takes to import and to loop over rows.
     """
-    xp, count = (
-        array_module(logs),
-        math.ceil(min(logs.shape[-1] / 5, 3 * math.sqrt(logs.shape[-1]))),
-    )
-    top = _scaled(xp.sort(logs, axis=-1)[..., -count - 1 :])[0]
+    count = math.ceil(min(logs.shape[-1] / 5, 3 * math.sqrt(logs.shape[-1])))
+    top = _scaled(np.sort(logs, axis=-1)[..., -count - 1 :])[0]
     excess, grid = top[..., 1:] - top[..., :1], 30 + math.isqrt(count)
     steps = (1 - np.sqrt(grid / (np.arange(grid) + 0.5))).astype(logs.dtype)
     with np.errstate(all="ignore"):
         rates = 1 / excess[..., -1:] + steps / (3 * excess[..., int(count / 4 + 0.5) - 1, None])
-        shapes = xp.log1p(-rates[..., None] * excess[..., None, :]).mean(axis=-1)
-        fits = count * (xp.log(-rates / shapes) - shapes - 1)
+        shapes = np.log1p(-rates[..., None] * excess[..., None, :]).mean(axis=-1)
+        fits = count * (np.log(-rates / shapes) - shapes - 1)
         rate = (shares(fits) * rates).sum(axis=-1, keepdims=True)
-        shape = (count * xp.log1p(-rate * excess).mean(axis=-1) + 5) / (count + 10)
+        shape = (count * np.log1p(-rate * excess).mean(axis=-1) + 5) / (count + 10)
     # The fit fails where the tail's weights are equal, which is good, or where nearly all are zero.
-    return xp.where(xp.isfinite(shape), shape, xp.where(top[..., 0] > 0, 0, xp.inf))
+    return np.where(np.isfinite(shape), shape, np.where(top[..., 0] > 0, 0, np.inf))
 
 
-def is_heavy(logs: Logs, k: Any = None) -> Any:
-    return (shares(logs).max(axis=-1) > SLIGHT) & ((pareto_k(logs) if k is None else k) > WORST_K)
+def is_heavy(logs: Float[np.ndarray, "rows points"]) -> Bool[np.ndarray, " rows"]:
+    heavy: np.ndarray = shares(logs).max(axis=1) > SLIGHT
+    heavy[heavy] = pareto_k(logs[heavy]) > WORST_K
+    return heavy
 
 
 def resampled(
