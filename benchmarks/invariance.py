@@ -17,6 +17,7 @@ from scipy import optimize
 import bayes_cortex as bc
 from bayes_cortex.inference._lbfgs import minimise
 from bayes_cortex.inference._list import METHODS
+from bayes_cortex.inference._objective import on_host
 from benchmarks.measure import Figures
 
 UNITS, STARTS = (1e-4, 1e-2, 1e2, 1e4), (1e-3, 1e3)
@@ -59,7 +60,7 @@ def _optimisers(seed: int) -> Figures:
         values, slopes = misfit(flat)
         return values.sum(), slopes.ravel()
 
-    ours, count = minimise(misfit, fit._target.start)[1], len(calls)
+    ours, count = minimise(on_host(misfit), fit._target.start)[1], len(calls)
     found = optimize.minimize(joint, fit._target.start.ravel(), jac=True, method="L-BFGS-B")
     theirs = len(calls) - count
     return {

@@ -32,9 +32,9 @@ from bayes_cortex.engine._run import (
 from bayes_cortex.engine._scan import Batch
 from bayes_cortex.engine._trace import Source, Trace
 
-# On a CPU, a chunk's outputs keep to the last cache, and a batch is cut up for up to _SHARES cores
+# On a CPU, a chunk's outputs keep to the last cache, and a batch is cut up for its cores
 # as long as each chunk has this many bytes of states to work through.
-_CACHE_BYTES, _SHARES, _LEAST_WORK = 2**23, 16, 2**23
+_CACHE_BYTES, _LEAST_WORK = 2**23, 2**23
 _NARROWEST, _LARGE_STATES = 32, 2
 # On an accelerator, a chunk's outputs may take this share of its memory.
 _MEMORY_SHARE = 0.25
@@ -140,16 +140,17 @@ def _in_pieces(
             )
         return drive(batch, state, (origin[0], numbers), observations, steps, options)
 
-    def run(piece: pieces.Piece) -> Trace:
+    def run(piece: pieces.Piece) -> tuple[Tree, Tree]:
         varying, start, some = pieces.rows_of((batch.varying, state, numbers), piece)
         seen, *flags = pieces.cut_to((observations, steps.mask, steps.observed), piece)
         part = Steps((len(some), piece.length), *flags)
-        return drive(Batch(batch.model, varying), start, (origin[0], some), seen, part, options)
+        trace = drive(Batch(batch.model, varying), start, (origin[0], some), seen, part, options)
+        return trace.outputs, (trace.state, trace.log_evidence)
 
     parts = pieces.joined(plan, run, size, length, None if on_cpu and devices == 1 else 1)
     # What was cut up to fit an accelerator's memory stays on the host.
     on_host = len(plan) > 1 and not on_cpu
-    outputs, states, evidence = parts if on_host else jax.device_put(parts, may_alias=True)
+    outputs, (states, evidence) = parts if on_host else jax.device_put(parts, may_alias=True)
     return Trace(outputs, states, evidence, steps.mask)
 
 
@@ -167,7 +168,7 @@ def _usual_chunk(
     if memory := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return max(int(_MEMORY_SHARE * memory / each), 1)
     shares = np.clip(
-        size * length * max(state, 32) // _LEAST_WORK, 1, 1 if options.mesh else _SHARES
+        size * length * max(state, 32) // _LEAST_WORK, 1, 1 if options.mesh else pieces.SHARES
     )
     widest = max(min(_CACHE_BYTES // each, math.ceil(size / shares)), _NARROWEST)
     chunks = math.ceil(size / widest)

@@ -13,11 +13,12 @@ from jaxtyping import Int
 from bayes_cortex.core import _limits as limits
 from bayes_cortex.core._types import Tree
 from bayes_cortex.engine._threads import threads
-from bayes_cortex.engine._trace import Trace
 
 # Below this many steps in all, one more compilation costs more than any padding.
 _FEW_STEPS = 50_000
 _ALIGNMENT = 64
+# Work is cut up for this many cores at most, however many there are.
+SHARES = 16
 
 
 class Piece(NamedTuple):
@@ -82,22 +83,29 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def joined(
-    pieces: list[Piece], run: Callable[[Piece], Trace], size: int, length: int, most: int | None
-) -> tuple[Tree, Tree, Tree]:
-    """The whole batch's outputs, states and log evidence, on the host. `most` run at a time."""
+    pieces: list[Piece],
+    run: Callable[[Piece], tuple[Tree, Tree]],
+    size: int,
+    length: int,
+    most: int | None,
+) -> tuple[Tree, Tree]:
+    """The whole batch's results on the host: first those that have steps. `most` run at a time."""
     whole: list[np.ndarray] = []
     first, lock = [], threading.Lock()
 
     def place(piece: Piece) -> None:
-        trace = run(piece)
-        result = trace.outputs, trace.state, trace.log_evidence
+        result = run(piece)
         parts, timed = list(map(_on_host, jax.tree.leaves(result))), len(jax.tree.leaves(result[0]))
         with lock:
             if not whole:
                 shapes = [(size, length, *x.shape[2:]) for x in parts[:timed]]
                 shapes += [(size, *x.shape[1:]) for x in parts[timed:]]
                 kinds = list(map(jax.ShapeDtypeStruct, shapes, (x.dtype for x in parts)))
-                limits.fits(limits.bytes_of(kinds), "this batch's result", "use keep= or bc.stream")
+                limits.fits(
+                    limits.bytes_of(kinds),
+                    "this batch's result",
+                    "use keep= or bc.stream, or fewer inputs",
+                )
                 whole.extend(_aligned(x.shape, x.dtype) for x in kinds)
                 first.append(jax.tree.map(lambda x: x if _is_key(x) else 0.0, result))
         rows: Any = piece.rows[: piece.count]
@@ -119,5 +127,5 @@ def joined(
         else x
         for x, like in zip(whole, leaves, strict=True)
     )
-    result: tuple[Tree, Tree, Tree] = jax.tree.unflatten(structure, list(restored))
+    result: tuple[Tree, Tree] = jax.tree.unflatten(structure, list(restored))
     return result

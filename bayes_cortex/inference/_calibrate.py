@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayes_cortex.core._checks import InputError
-from bayes_cortex.inference._density import Evaluation, LogDensity
-from bayes_cortex.inference._lbfgs import Points, minimise
+from bayes_cortex.inference._density import LogDensity
+from bayes_cortex.inference._lbfgs import minimise
+from bayes_cortex.inference._objective import Evaluation, Points, on_host
 from bayes_cortex.inference._priors import LOG_SD, REAL_SD
 from bayes_cortex.inference._space import RawNormal, Space
 
@@ -96,7 +97,7 @@ def _calibrated(target: LogDensity, start: np.ndarray) -> tuple[Space, np.ndarra
         if target.smooth and np.isfinite(value):
             # Along a plateau, the search would only run off.
             scales = np.where(linear, steps * math.sqrt(count), np.isfinite(ends).all(axis=1))
-            move = scales * minimise(pooled, np.zeros((1, space.size)))[0][0]
+            move = scales * minimise(on_host(pooled), np.zeros((1, space.size)))[0][0]
             raw += move / max(abs(move[~linear]).max(initial=0) / _PLATEAU, 1)
             before, value = value if scales.all() else before, loss(raw)
         if not before - value > 1:

@@ -14,15 +14,14 @@ from jaxtyping import Array, Bool, Float, Int
 from bayes_cortex.core import _checks as checks
 from bayes_cortex.core._parameters import with_array_leaves
 from bayes_cortex.core._types import Tree
-from bayes_cortex.engine._jit import jit_arrays
-from bayes_cortex.inference._lbfgs import Points
+from bayes_cortex.engine._jit import jit_arrays, jit_with
 from bayes_cortex.inference._likelihood import Likelihood, Separable, Values
+from bayes_cortex.inference._objective import Objective, Points, as_floats
 from bayes_cortex.inference._population import Population, population_of
 from bayes_cortex.inference._priors import support_of
 from bayes_cortex.inference._space import Space
 
 Pooling = Literal["complete", "none", "partial"]
-Evaluation = tuple[Float[np.ndarray, " rows"], Points]
 
 
 class ZeroLikelihoodError(checks.InputError):
@@ -105,8 +104,10 @@ class LogDensity(eqx.Module):
         return jnp.where(self.weights > 0, blocks, 0).sum(), blocks
 
     def block_terms(self, points: Points) -> Float[np.ndarray, " blocks"]:
-        at = _as_floats(points)  # The gradient's program is compiled already.
-        return np.asarray((_likelihood(self, at)[0] if self.smooth else _total(self, at))[1], float)
+        at = as_floats(points)  # The gradient's program is compiled already.
+        return np.asarray(
+            jit_with(_loss, self)(at)[2] if self.smooth else _total(self, at)[1], float
+        )
 
     def log_prior(self, points: Float[Array, "rows size"], group: Array | None) -> Array:
         """The density of all coordinates."""
@@ -123,7 +124,7 @@ class LogDensity(eqx.Module):
     def terms_at(
         self, draws: Float[np.ndarray, "chains draws rows size"]
     ) -> Float[np.ndarray, "chains draws blocks"]:
-        return np.stack([_chain_terms(self, _as_floats(chain)) for chain in draws])
+        return np.stack([_chain_terms(self, as_floats(chain)) for chain in draws])
 
     def blocks_by_subject(self) -> Int[np.ndarray, "subjects most"]:
         """Each subject's blocks, padded with -1."""
@@ -153,18 +154,18 @@ class LogDensity(eqx.Module):
             own, space=self.space.of_row(row), start=self.start[row : row + 1]
         )
 
-    def neg_log_likelihood(self, points: Points) -> Evaluation:
-        """Each row's negative log-likelihood, summed in float64, and its gradient."""
-        (_, blocks), gradient = _likelihood(self, _as_floats(points))
-        blocks = np.where(np.asarray(self.weights) > 0, np.asarray(blocks, float), 0)
-        return _negated((np.bincount(self.row_of_block, blocks, self.rows), gradient))
+    @property
+    def neg_log_likelihood(self) -> Objective:
+        """Each row's. Devices that work together must get their calls in one order."""
+        program = jit_with(_loss, self)
+        return Objective((lambda x: program(x)[:2],), None if self.likelihood.mesh is None else 1)
 
-    def penalty(self, points: Points, jacobian: bool) -> Evaluation:
-        """Each row's negative log prior, and its gradient."""
-        return _negated(_priors(self.space, _as_floats(points), jacobian))
+    def penalty(self, jacobian: bool) -> Objective:
+        """Each row's negative log prior."""
+        return Objective((jit_with(_priors, self.space, jacobian),))
 
-    def group_penalty(self, groups: Points, jacobian: bool) -> Evaluation:
-        return _negated(_group_priors(self.population, _as_floats(groups), jacobian))
+    def group_penalty(self, jacobian: bool) -> Objective:
+        return Objective((jit_with(_group_priors, self.population, jacobian),))
 
 
 def rows_under(pooling: str, subjects: int) -> int:
@@ -182,28 +183,24 @@ def _chain_terms(target: LogDensity, chain: Array) -> Any:
     return jax.lax.map(lambda points: target.total(points)[1], chain)
 
 
-def _as_floats(points: Points) -> Any:
-    """A compiled call takes a NumPy array faster than `jnp.asarray` does."""
-    return np.asarray(points, jnp.result_type(float))
-
-
-def _negated(result: tuple[Any, Array]) -> Evaluation:
+def _negated(values: Array, gradients: Array) -> tuple[Array, Array]:
     """A value that is not finite counts as the worst, even an infinite density."""
-    values = np.asarray(result[0], float)
-    return np.where(np.isfinite(values), -values, np.inf), -np.asarray(result[1], float)
+    return jnp.where(jnp.isfinite(values), -values, jnp.inf), -gradients
 
 
-@jit_arrays
-def _likelihood(target: LogDensity, points: Array) -> Any:
-    return jax.value_and_grad(target.total, has_aux=True)(points)
+def _loss(target: LogDensity, points: Array) -> Any:
+    """And each block's log-likelihood."""
+    (total, blocks), gradients = jax.value_and_grad(target.total, has_aux=True)(points)
+    fitted, subject = jnp.where(target.weights > 0, blocks, 0), target.likelihood.subject
+    values = jax.ops.segment_sum(fitted, subject, target.rows) if target.rows > 1 else total[None]
+    return *_negated(values, gradients), blocks
 
 
-@jit_arrays
-def _priors(space: Space, points: Array, jacobian: bool) -> Any:
+def _priors(space: Space, jacobian: bool, points: Array) -> Any:
     values, pull_back = jax.vjp(lambda x: space.log_priors(x, jacobian), points)
-    return values, pull_back(jnp.ones_like(values))[0]
+    return _negated(values, pull_back(jnp.ones_like(values))[0])
 
 
-@jit_arrays
-def _group_priors(population: Population, groups: Array, jacobian: bool) -> Any:
-    return jax.vmap(jax.value_and_grad(lambda x: population.log_prior(x, jacobian)))(groups)
+def _group_priors(population: Population, jacobian: bool, groups: Array) -> Any:
+    each = jax.value_and_grad(lambda x: population.log_prior(x, jacobian))
+    return _negated(*jax.vmap(each)(groups))

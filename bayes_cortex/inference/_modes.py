@@ -1,13 +1,17 @@
 """Point estimates, and the curvature around them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from bayes_cortex.inference._density import Evaluation, LogDensity
-from bayes_cortex.inference._lbfgs import Matrices, Objective, Points, curvature, minimise
+from bayes_cortex.engine._threads import threads
+from bayes_cortex.inference._density import LogDensity
+from bayes_cortex.inference._lbfgs import curvature, minimise
+from bayes_cortex.inference._objective import Evaluation, Matrices, Objective, Points, on_host
 from bayes_cortex.inference._population import Population, log_spreads
 from bayes_cortex.inference._starts import other_valleys
 
@@ -21,6 +25,7 @@ _FAR = np.outer([-1, 1], [1, 2, 4, 6, 9, 13, 18, 26]).ravel()
 _GROUP_ROUNDS = 30
 _GROUP_TOLERANCE = 0.02
 _LONGEST_GROUP_STEP = 1.0
+_NO_PENALTY = Objective((lambda x: (np.zeros(len(x)), np.zeros(x.shape)),))
 
 
 class Mode(NamedTuple):
@@ -56,39 +61,38 @@ def find_mode(
 
     One start asks for the nearest mode. With more, the search goes on in any other valleys.
     """
-    partial = target.pooling == "partial"
+    is_pooled, loss = target.pooling == "partial", target.neg_log_likelihood
+    penalty = target.penalty(jacobian=is_pooled or density == "unconstrained")
+    penalty = _NO_PENALTY if density == "mle" and not is_pooled else penalty
+    best, lowest, objective = starts[0].copy(), np.full(target.rows, np.inf), loss.plus(penalty)
 
-    def penalty(points: Points) -> Evaluation:
-        if density == "mle" and not partial:
-            return _no_penalty(points)
-        return target.penalty(points, jacobian=partial or density == "unconstrained")
+    def search(starts: Iterable[Points], report: Callable[[int], None]) -> bool:
+        def one(start: Points) -> tuple[Points, np.ndarray]:
+            found = minimise(objective, start)
+            report(1)
+            return found
 
-    best, lowest = starts[0].copy(), np.full(target.rows, np.inf)
-    objective = _sum(target.neg_log_likelihood, penalty)
+        before = lowest.copy()
+        with threads(objective.most) as parallel:
+            for points, values in parallel(one, starts):
+                better = values < lowest
+                best[better], lowest[better] = points[better], values[better]
+        return bool((lowest < before - _REMAINING_GAIN).any())
 
-    def search(start: Points) -> bool:
-        points, values = minimise(objective, start)
-        better, much_better = values < lowest, values < lowest - _REMAINING_GAIN
-        best[better], lowest[better] = points[better], values[better]
-        return bool(much_better.any())
-
-    for start in starts:
-        search(start)
-        advance(1)
+    search(starts, advance)
     for _ in range(_RESTARTS if len(starts) > 1 else 0):
-        others = list(other_valleys(objective, target.space, best, lowest))
-        if not sum(map(search, others)):
+        if not search(other_valleys(objective, target.space, best, lowest), lambda _: None):
             break
-    mode = _describe(target.neg_log_likelihood, penalty, best)
+    mode = _describe(loss, penalty, best)
     for _ in range(_RESTARTS):
         points, moved = _off_plateaus(objective, mode, lowest)
         if not moved and mode.converged.all():
             break
         before, (points, lowest) = lowest, minimise(objective, points, _guess(mode))
-        mode = _describe(target.neg_log_likelihood, penalty, points)
+        mode = _describe(loss, penalty, points)
         if not (lowest < before - _REMAINING_GAIN).any():
             break
-    return _pool(target, density, mode) if partial else mode
+    return _pool(target, density, mode) if is_pooled else mode
 
 
 def _guess(mode: Mode) -> Matrices:
@@ -99,25 +103,15 @@ def _off_plateaus(objective: Objective, mode: Mode, values: np.ndarray) -> tuple
     """A start far from the answer can be where the likelihood is flat, so look farther off."""
     best, lowest = mode.points.copy(), values - 5 * _REMAINING_GAIN
     flat = np.diagonal(mode.information, axis1=1, axis2=2) < _FLAT
-    for axis in np.eye(best.shape[1])[flat.any(axis=0)]:
-        for distance in _FAR:
-            trial = mode.points + distance * axis * flat
-            found = objective(trial)[0]
-            better = found < lowest
-            best[better], lowest[better] = trial[better], found[better]
+    trials = [
+        mode.points + x * axis * flat
+        for axis in np.eye(best.shape[1])[flat.any(axis=0)]
+        for x in _FAR
+    ]
+    for trial, found in zip(trials, objective.at_each(trials)[0], strict=True):
+        better = found < lowest
+        best[better], lowest[better] = trial[better], found[better]
     return best, bool((best != mode.points).any())
-
-
-def _no_penalty(points: Points) -> Evaluation:
-    return np.zeros(len(points)), np.zeros_like(points)
-
-
-def _sum(first: Objective, second: Objective) -> Objective:
-    def objective(points: Points) -> Evaluation:
-        (a, da), (b, db) = first(points), second(points)
-        return a + b, da + db
-
-    return objective
 
 
 def _describe(loss: Objective, penalty: Objective, points: Points) -> Mode:
@@ -136,28 +130,25 @@ def _pool(target: LogDensity, density: Density, mode: Mode) -> Mode:
 
     A joint maximum does not exist, because the density grows without bound as the spread vanishes.
     """
-
-    def hyperpenalty(groups: Points) -> Evaluation:
-        if density == "mle":
-            return _no_penalty(groups)
-        return target.group_penalty(groups, jacobian=density == "unconstrained")
-
+    hyperpenalty, loss = _NO_PENALTY, target.neg_log_likelihood
+    if density != "mle":
+        hyperpenalty = target.group_penalty(jacobian=density == "unconstrained")
     population = target.population
     assert population is not None
     group = population.near(mode.points)[None]
     for _ in range(_GROUP_ROUNDS):
         marginal, before = _marginal(population, mode), mode.points
         # The Gaussian picture of each subject holds only nearby, so neither move may trust it far.
-        move = minimise(_sum(marginal, hyperpenalty), group)[0] - group
+        move = minimise(marginal.plus(hyperpenalty), group)[0] - group
         group = group + move / max(abs(move).max() / _LONGEST_GROUP_STEP, 1)
         given = population.centres(group[0]), log_spreads(population, group)[0][0]
         penalty, guess = _normal(*given), conditional(mode, *given)
-        objective = _sum(target.neg_log_likelihood, penalty)
-        better = objective(guess.means)[0] < objective(before)[0]
+        objective = loss.plus(penalty)
+        better = np.less(*objective.at_each([guess.means, before])[0])
         points, _ = minimise(
             objective, np.where(better[:, None], guess.means, before), guess.covariance
         )
-        mode = _describe(target.neg_log_likelihood, penalty, points)
+        mode = _describe(loss, penalty, points)
         errors = np.sqrt(np.diagonal(mode.covariance, axis1=1, axis2=2))
         still = (abs(points - before) < _GROUP_TOLERANCE * errors + 1e-3).all()
         if settled := bool(still and abs(move).max() < _LONGEST_GROUP_STEP):
@@ -167,11 +158,13 @@ def _pool(target: LogDensity, density: Density, mode: Mode) -> Mode:
 
 
 def _normal(mean: Any, log_spread: np.ndarray) -> Objective:
-    def penalty(points: Points) -> Evaluation:
-        gradient = (points - mean) * np.exp(-2 * log_spread)
-        return (gradient * (points - mean)).sum(axis=1) / 2, gradient
+    return Objective((partial(_squares, *jax.device_put([mean, np.exp(-2 * log_spread)])),))
 
-    return penalty
+
+@jax.jit
+def _squares(mean: Any, precision: Any, points: Any) -> tuple[Any, Any]:
+    gradient = (points - mean) * precision[None]
+    return (gradient * (points - mean)).sum(axis=1) / 2, gradient
 
 
 class Conditional(NamedTuple):
@@ -215,4 +208,4 @@ def _marginal(population: Population, mode: Mode) -> Objective:
         )
         return -logs.sum()[None], gradient[None]
 
-    return loss
+    return on_host(loss)

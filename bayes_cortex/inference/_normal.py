@@ -40,4 +40,4 @@ def log_evidence(target: LogDensity, mode: Mode) -> Float[np.ndarray, " rows"]:
     terms = np.bincount(target.row_of_block, target.block_terms(mode.points))
     variances = _tamed(np.linalg.eigvalsh(mode.covariance))
     volume = np.log(2 * np.pi * variances).sum(axis=1) / 2
-    return np.asarray(terms - target.penalty(mode.points, jacobian=True)[0] + volume)
+    return np.asarray(terms - target.penalty(jacobian=True)(mode.points)[0] + volume)

@@ -13,8 +13,8 @@ from jaxtyping import Float
 from scipy import special
 
 from bayes_cortex.inference._density import LogDensity
-from bayes_cortex.inference._lbfgs import Matrices, Points
 from bayes_cortex.inference._modes import Mode
+from bayes_cortex.inference._objective import Matrices, Points
 
 Matrix = Float[np.ndarray, "size size"]
 
@@ -80,7 +80,7 @@ def _bootstrap(
     for _ in range(_GENERATIONS):
         for point in tried[:, None]:
             terms = target.block_terms(point)
-            height = weights @ terms - target.penalty(point, jacobian=False)[0]
+            height = weights @ terms - target.penalty(jacobian=False)(point)[0]
             better = np.isfinite(height) & (height > heights)
             maxima[better], heights[better] = point, height[better]
         moves = random.permutation(maxima) - random.permutation(maxima)

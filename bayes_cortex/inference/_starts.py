@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from bayes_cortex.inference._lbfgs import Objective, Points
+from bayes_cortex.inference._objective import Objective, Points
 from bayes_cortex.inference._space import RawNormal, Space
 
 # The standard deviation of the likely values of a logit, a logarithm or a number in its own unit.
@@ -53,7 +53,7 @@ def other_valleys(
     found, heights = [], []
     for index, axis in enumerate(np.eye(space.size, dtype=bool)):
         places = centre[:, index] + np.outer(_SCAN, sd[:, index])
-        scan = np.array([objective(np.where(axis, x[:, None], points))[0] for x in places])
+        scan = objective.at_each(np.where(axis, x[:, None], points) for x in places)[0]
         places, scan = np.vstack([points[:, index], places]), np.vstack([values, scan])
         order = places.argsort(axis=0)
         places, scan = (np.take_along_axis(x, order, axis=0) for x in (places, scan))

@@ -6,6 +6,7 @@ log-space `vmap` of `scan`, in reverse mode.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -33,7 +34,7 @@ def _ours(model: bc.Overreaction, trials: bc.Trials, points: np.ndarray) -> Call
     study = study_of(model, trials, bc.GaussianReport())
     space, _ = space_of(study, None, (), None)
     target = LogDensity(study, space, None, points, jnp.ones(len(study.subject)), "none")
-    return lambda: target.neg_log_likelihood(points)
+    return partial(target.neg_log_likelihood, points)
 
 
 def _plain(model: bc.Overreaction, trials: bc.Trials, points: np.ndarray) -> Callable[[], Any]:

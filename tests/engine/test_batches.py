@@ -141,3 +141,17 @@ def test_a_limit_can_be_changed(monkeypatch):
         bc.tasks.coin()
     with bc.limits(states=50):
         assert bc.tasks.coin().states == 40
+
+
+@pytest.mark.parametrize("gamma", [0.0, 0.2])
+def test_a_batchs_gradient_is_the_sum_of_its_sequences(gamma):
+    """At 0 no shortcut is exact."""
+    world, flips = bc.tasks.coin(points=5), np.random.default_rng(0).integers(2, size=(6, 12))
+
+    def loss(run, flips, gamma):
+        trace = run(bc.Overreaction(world, gamma), flips)
+        return trace.surprise.sum() + (trace.belief.probs**2).sum()
+
+    found = jax.jit(jax.value_and_grad(lambda x: loss(bc.run_batch, flips, x)))(gamma)
+    each = jax.vmap(jax.value_and_grad(lambda x, row: loss(bc.run, row, x)), (None, 0))
+    np.testing.assert_allclose(found, np.sum(jax.jit(each)(gamma, flips), axis=1), 1e-4)

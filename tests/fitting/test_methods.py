@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import bayes_cortex as bc
 from bayes_cortex.inference._modes import find_mode
+from bayes_cortex.inference._objective import on_host
 from bayes_cortex.inference._population import population_of
 from bayes_cortex.inference._space import Space
 from tests.fitting.test_fit import GRID, MODEL, REPORT, SIGMA, group_posterior, squares
@@ -267,13 +268,17 @@ def test_pooling_survives_a_subject_whose_likelihood_is_far_from_normal():
         values[0], slopes[0] = wall - 12 * points[0], 4 * wall - 12
         return np.where(points < 9, values, np.nan)[:, 0], slopes
 
-    def prior(points, jacobian):
-        return 4 * (points**2).sum(axis=1), 8 * points
+    def prior(jacobian):
+        return on_host(lambda points: (4 * (points**2).sum(axis=1), 8 * points))
 
     space = Space.of({"x": (dist.Normal(), dist.constraints.real, ())})
     population = population_of(space, 6, None, np.ones(1))
     problem = SimpleNamespace(
-        pooling="partial", rows=6, neg_log_likelihood=misfit, penalty=prior, population=population
+        pooling="partial",
+        rows=6,
+        neg_log_likelihood=on_host(misfit),
+        penalty=prior,
+        population=population,
     )
     mode = find_mode(problem, "mle", np.zeros((1, 6, 1)))
     assert mode.converged.all()

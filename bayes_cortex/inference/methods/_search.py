@@ -13,9 +13,9 @@ from scipy import optimize
 from bayes_cortex.core._checks import InputError, as_generator
 from bayes_cortex.core._types import Key
 from bayes_cortex.inference._density import LogDensity
-from bayes_cortex.inference._lbfgs import Points
 from bayes_cortex.inference._method import Method, Posterior, stage
 from bayes_cortex.inference._modes import Mode
+from bayes_cortex.inference._objective import Points
 
 _GROUP, _GENERATIONS, _SETTLED = 16, 100, 0.01
 _WIDENINGS, _EDGE = 8, 0.05

@@ -23,6 +23,8 @@ Kernel = Callable[..., Tree]
 
 _NUMBERS_AT_ONCE, _BLOCK = 500_000, 128
 _FEWEST_LANES, _MOST_LANES = 16, 256
+# An accelerator takes this many numbers at once.
+_WIDE_NUMBERS = 2**26
 
 
 def positive_levels(network: Network) -> tuple[int, ...]:
@@ -64,10 +66,18 @@ def over_inputs(
     return _map(kernel, network, data, data.shape[:-rank], inputs is None, mode, settings)
 
 
+def _lanes(network: Network) -> int:
+    """As many as fit a CPU's cache, or fill an accelerator."""
+    numbers = sum(level._nodes * (level._size + level._groups) for level in network.levels)
+    if jax.default_backend() != "cpu":
+        return max(_WIDE_NUMBERS // numbers, _FEWEST_LANES)
+    return min(max(_NUMBERS_AT_ONCE // numbers // 16 * 16, _FEWEST_LANES), _MOST_LANES)
+
+
 def _lanes_first(array: Array, always: Flag) -> Array:
     """Transpose. XLA would read a large array once for each lane, so that goes block by block."""
     *shape, lanes = array.shape
-    if array.size <= _NUMBERS_AT_ONCE:
+    if array.size <= _NUMBERS_AT_ONCE or jax.default_backend() != "cpu":
         return jnp.moveaxis(array, -1, 0)
 
     def within_blocks(array: Array) -> Array:
@@ -91,8 +101,7 @@ def _map(
     size = math.prod(batch)
     data = data.reshape(size, *(data.shape[-2:] if is_likelihood else [-1]))
     weights = [level._log_weights(mode) for level in network.levels]
-    states = sum(level._nodes * (level._size + level._groups) for level in network.levels)
-    lanes = min(max(_NUMBERS_AT_ONCE // states // 16 * 16, _FEWEST_LANES), _MOST_LANES, size)
+    lanes = min(_lanes(network), size)
 
     def run(start: Any) -> Tree:
         part = jnp.moveaxis(jax.lax.dynamic_slice_in_dim(data, start, lanes), 0, -1)

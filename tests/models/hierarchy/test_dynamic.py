@@ -135,3 +135,19 @@ def test_bad_timing_is_refused():
         H.DynamicNetwork(CYCLE, [2.5], timing="fixed")
     with pytest.raises(bc.InputError, match="more than one level below"):
         H.DynamicNetwork(draw((((),), ()), "partition")[1])
+
+
+@pytest.mark.parametrize(("switch", "noise"), [(0.2, 0.4), (0.0, 0.4), (0.3, 0.0)])
+def test_the_tracker_is_a_network_of_one_node(switch, noise):
+    chain = (1 - switch) * np.eye(3) + switch / 3
+    node = H.Node(np.full((1, 3), 1 / 3), transition=chain[None])
+    network = H.DynamicNetwork(H.Network(node, noise=noise))
+    symbols, seen = np.random.default_rng(0).integers(3, size=20), np.arange(20) % 5 > 0
+    found, expected = (
+        bc.run(x, symbols, observed=seen) for x in (H.Tracker(switch, noise, 3), network)
+    )
+    np.testing.assert_allclose(found.belief.probs, expected.coincidences[0].probs[:, 0], atol=1e-5)
+    np.testing.assert_allclose(found.surprise, expected.surprise, atol=1e-5)
+    older = bc.run(H.Tracker(switch, noise, 3), symbols, state=expected.state)
+    newer = bc.run(H.Tracker(switch, noise, 3), symbols, state=found.state)
+    np.testing.assert_allclose(older.surprise, newer.surprise, atol=1e-5)
