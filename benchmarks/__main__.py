@@ -13,6 +13,9 @@ from benchmarks.measure import UnavailableError
 BENCHMARKS = {
     "filter": "speed.filter",
     "gradient": "speed.gradient",
+    "likelihood": "speed.likelihood",
+    "stan": "speed.stan",
+    "interfaces": "speed.interfaces",
     "reference-fits": "papers.reference_fits",
     "humans": "papers.humans",
     "invariance": "invariance",

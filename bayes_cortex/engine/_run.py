@@ -21,7 +21,7 @@ from bayes_cortex.engine._devices import on_rows
 from bayes_cortex.engine._gradient import differentiable
 from bayes_cortex.engine._jit import jit_arrays
 from bayes_cortex.engine._keep import Keep, NotKept, trimmed, wanted
-from bayes_cortex.engine._members import Job, Part, Parts
+from bayes_cortex.engine._members import Job, Part, Parts, for_each
 from bayes_cortex.engine._parallel import at_once, worth_it
 from bayes_cortex.engine._precision import in_precision
 from bayes_cortex.engine._scan import Batch, kept_step, loop
@@ -233,9 +233,15 @@ def _traced(
     job = _Sequence(state_size(batch.model), batch.in_turn, options.keep)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(*key)
     parts, data = (Part(batch.model, (batch.varying, state)),), (keys, observations, *steps[1:])
-    state, outputs = differentiable(job, parts, data)
+    # A user's step may have a reverse-mode rule alone, or a slope that is infinite where it starts.
+    has_foreign = any(map(_is_foreign, jax.tree.leaves(batch.model, is_leaf=_is_foreign)))
+    state, outputs = (for_each if has_foreign else differentiable)(job, parts, data)
     limits.fits(limits.bytes_of(outputs), "this run's output", "use keep= or bc.stream")
     return Trace(outputs, state, -outputs.surprise.sum(axis=-1), steps.mask)
+
+
+def _is_foreign(node: Tree) -> bool:
+    return isinstance(node, Updater) and not type(node).__module__.startswith("bayes_cortex.")
 
 
 def _restored(model: Updater, state: Tree) -> Tree:

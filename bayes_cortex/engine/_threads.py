@@ -1,14 +1,25 @@
 """Run compiled functions side by side. They release the interpreter's lock while they work."""
 
+import contextvars
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import jax
 
 Parallel = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
+# JAX keeps these for each thread.
+_SETTINGS: Any = (
+    jax.enable_x64,
+    jax.default_device,
+    jax.default_matmul_precision,
+    jax.debug_nans,
+    jax.debug_infs,
+    jax.numpy_rank_promotion,
+    jax.numpy_dtype_promotion,
+)
 
 
 def cores() -> int:
@@ -18,17 +29,21 @@ def cores() -> int:
 
 @contextmanager
 def threads(most: int | None = None) -> Iterator[Parallel]:
-    """Yield a parallel `map` whose threads have the caller's precision and default device.
+    """Yield a parallel `map` whose threads have the caller's settings of JAX, and its limits.
 
     Work must be cut up without regard to `cores`, so that results do not depend on the machine.
     """
-    x64, device = jax.enable_x64.value, jax.default_device.value
-    workers = min(most or cores(), cores())
+    settings = [(setting, setting.value) for setting in _SETTINGS]
+    workers = 1 if jax.config.values["jax_disable_jit"] else min(most or cores(), cores())
 
     def parallel(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        context = contextvars.copy_context()
+
         def call(item: Any) -> Any:
-            with jax.enable_x64(x64), jax.default_device(device):
-                return jax.block_until_ready(function(item))
+            with ExitStack() as stack:
+                for setting, value in settings:
+                    stack.enter_context(setting(value))
+                return jax.block_until_ready(context.copy().run(function, item))
 
         items = list(items)
         return list(pool.map(call, items) if min(workers, len(items)) > 1 else map(function, items))

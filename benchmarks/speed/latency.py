@@ -1,23 +1,14 @@
-"""The time of a step in one long sequence, of a short call, and of starting up."""
+"""The time of a step in one long sequence, and of a short call."""
 
-import statistics
-import tempfile
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import bayes_cortex as bc
-from benchmarks.measure import Figures, process_seconds, race
+from benchmarks.measure import Figures, race
 
 LONG, SHORT, CALLS = 200_000, 20, 500
-COMMANDS = {
-    "import": "-c import\tbayes_cortex",
-    "help": "-m bayes_cortex --help",
-    "run": "-m bayes_cortex run study.csv --task coin --model bayes --out beliefs.csv",
-    "fit": "-m bayes_cortex fit study.csv --task coin --model overreaction",
-}
 
 
 def composable(seed: int, steps: int = 50_000) -> dict[str, tuple[bc.Updater, Any]]:
@@ -45,18 +36,6 @@ def _calls(seed: int, runs: int) -> Figures:
     return figures | {"us_short_call": 1e6 * short.seconds}
 
 
-def _starts(seed: int) -> Figures:
-    study = bc.simulate(bc.Bayes(bc.tasks.coin()), subjects=10, blocks=2, trials=50, seed=seed)
-    figures = {}
-    with tempfile.TemporaryDirectory() as folder:
-        study.to_frame().to_csv(Path(folder, "study.csv"), index=False)
-        for name, line in COMMANDS.items():
-            cold, *warm = (process_seconds(Path(folder), *line.split(" ")) for _ in range(4))
-            figures[f"seconds_{name}_cold"] = cold
-            figures[f"seconds_{name}_warm"] = statistics.median(warm)
-    return figures
-
-
 def _parallel(seed: int) -> Figures:
     """The associative scan's speed over the loop's, on the default device."""
     figures = {}
@@ -68,4 +47,4 @@ def _parallel(seed: int) -> Figures:
 
 
 def measure(seed: int, runs: int = 5) -> Figures:
-    return _calls(seed, runs) | _starts(seed) | _parallel(seed)
+    return _calls(seed, runs) | _parallel(seed)

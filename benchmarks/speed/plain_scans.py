@@ -1,4 +1,4 @@
-"""Five models' likelihoods as a competent user would write each by hand, for one subject.
+"""Five models' likelihoods as a competent user would write each by hand.
 
 Every array has the sets of parameters on its last axis, each arm is an array of its own, the
 arithmetic is linear, and the log-likelihood is summed inside the loop. None takes a missing trial.
@@ -100,8 +100,18 @@ def overreaction(at: Values, data: Any) -> Any:
 
     def step(carry: Any, trial: Any) -> Any:
         (belief, squares), symbol = carry, trial[0].astype(int)
-        share = (1 - at["gamma"]) / (table[symbol] @ belief)
-        belief = share * table[symbol][:, None] * belief + at["gamma"] * bare[symbol][:, None]
+        if symbol.ndim:  # Each lane has a trial of its own.
+            likelihood, alone = (
+                jnp.where(symbol, x[1][:, None], x[0][:, None]) for x in (table, bare)
+            )
+            total = jnp.where(symbol, *(table @ belief)[::-1])
+        else:
+            likelihood, alone, total = (
+                table[symbol, :, None],
+                bare[symbol, :, None],
+                table[symbol] @ belief,
+            )
+        belief = (1 - at["gamma"]) / total * likelihood * belief + at["gamma"] * alone
         return (belief, squares + (trial[1] - GRID @ belief) ** 2), None
 
     zeros = jnp.zeros_like(at["gamma"])

@@ -155,3 +155,25 @@ def test_a_batchs_gradient_is_the_sum_of_its_sequences(gamma):
     found = jax.jit(jax.value_and_grad(lambda x: loss(bc.run_batch, flips, x)))(gamma)
     each = jax.vmap(jax.value_and_grad(lambda x, row: loss(bc.run, row, x)), (None, 0))
     np.testing.assert_allclose(found, np.sum(jax.jit(each)(gamma, flips), axis=1), 1e-4)
+
+
+class Spreading(bc.Updater):
+    """Its step's slope is infinite at its first state."""
+
+    rate: jax.Array = bc.parameter("unit_interval")
+
+    def init(self, key):
+        return jax.numpy.zeros(())
+
+    def step(self, state, seen):
+        assert jax.numpy_rank_promotion.value == "warn"
+        belief = bc.Gaussian(state[None], state[None, None])
+        return state + self.rate * (seen**2 - state), bc.Output(belief, state**0.5)
+
+
+def test_a_users_model_keeps_its_gradient_and_the_callers_settings():
+    seen = np.ones((4, 2), np.float32)
+    with jax.numpy_rank_promotion("warn"):
+        assert bc.run_batch(Spreading(0.25), seen, chunk=2).surprise.sum() == 2
+        found = jax.grad(lambda x: bc.run_batch(Spreading(x), seen).surprise.sum())(0.25)
+    assert found == pytest.approx(4)

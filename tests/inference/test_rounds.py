@@ -1,6 +1,7 @@
 """The compiled sampler, on densities whose answers are known."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -96,3 +97,18 @@ def test_other_shapes_give_the_same_posterior(way, monkeypatch):
     for first, second in ((usual.draws, other.draws), (usual.group, other.group)):
         gaps = (first.mean(axis=(0, 1)) - second.mean(axis=(0, 1))) / first.std(axis=(0, 1))
         assert abs(gaps).max() < 0.2
+
+
+def test_a_likelihood_that_is_zero_nearly_everywhere_is_found_from_one_point():
+    def slit(values, _):
+        return jnp.where(abs(values["at"][0] - 1) < 0.003, 0.0, -jnp.inf)
+
+    found = sampled(slit, np.zeros(6), "none").diagnostics
+    exact = np.log(0.006) + stats.norm.logpdf(1, 0, 3)
+    np.testing.assert_allclose(found["subjects"][:, 0], exact, atol=0.15)
+    assert not found["rows"][:, 2].any()
+
+
+def test_a_healthy_fit_makes_no_nan():
+    with jax.debug_nans(True):
+        assert np.isfinite(sampled(near, MEANS[:2], "none").draws).all()

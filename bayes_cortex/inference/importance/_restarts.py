@@ -43,7 +43,8 @@ def find_modes(sampler: Sampler, blocks: Blocks, prior: Normals) -> Bool[np.ndar
         for at in np.argsort(-ends.total):
             row, mode = rows[at], (ends.mean[at], ends.covariance[at])
             known = sampler.modes[row] or [(own.mean[row], own.covariance[row])]
-            if _is_news(mode, ends.total[at] - totals[row], known):
+            is_known = ends.status.possible[at] > 4 * (sampler.size + 1)
+            if is_known and _is_news(mode, ends.total[at] - max(totals[row], -1e300), known):
                 sampler.modes[row], totals[row] = (
                     [*known, mode],
                     np.logaddexp(totals[row], ends.total[at]),

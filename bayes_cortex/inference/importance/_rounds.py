@@ -70,6 +70,7 @@ class Status(NamedTuple):
     Attributes:
         is_open: Whether its drawn points await their values: all, or else the strip of its `turn`.
         total: The log of its weights' total, less `offset`, which keeps a large study's digits.
+        possible: How many of its points have any weight.
         memory: How many points the last proposal stands for.
         others: The members of the present proposal beyond two, and `last_others` those of the last.
     """
@@ -79,6 +80,7 @@ class Status(NamedTuple):
     rounds: Any
     total: Any
     offset: Any
+    possible: Any
     memory: Any
     is_awkward: Any
     others: Any
@@ -163,22 +165,23 @@ def _advance(begins: Flag, sample: Sample, stage: Stage, values: Array, shifts: 
     is_awkward = (status.is_awkward > 0) | (is_open & is_stuck)
 
     last = jnp.where(begins, *sample.mixtures)
-    has_parts, has_enough = is_awkward | (orders.modes > 0), found.possible > orders.size + 1
+    has_parts, has_any = is_awkward | (orders.modes > 0), found.possible > 0
     members, covariance = proposals.fitted(
         points, found.weights, last[1], has_parts, uniform[-1], real
     )
-    # Until some points are possible, the first proposal spreads out.
+    # Until a point is possible, the first proposal spreads out.
     spread = students.widened(sample.mixtures[1], jnp.where(begins, 1, 1.25), real)
-    proposal = jnp.where(has_enough, jnp.concatenate([members, stage.modes]), spread)
-    others = jnp.where(has_enough & has_parts, proposals.PARTS + orders.modes, 0)
+    proposal = jnp.where(has_any, jnp.concatenate([members, stage.modes]), spread)
+    others = jnp.where(has_any & has_parts, proposals.PARTS + orders.modes, 0)
 
-    shift = jnp.where(is_fresh & has_enough, jnp.round(found.total), 0)
+    shift = jnp.where(is_fresh & has_any, jnp.round(found.total), 0)
     status = Status(
         is_open,
         jnp.where(fills, -1, rounds % (slots // STRIP)),
         rounds,
         found.total - shift,
         status.offset + shift,
+        found.possible,
         jnp.where(is_fresh, 0, memory),
         is_awkward,
         others,
@@ -187,7 +190,11 @@ def _advance(begins: Flag, sample: Sample, stage: Stage, values: Array, shifts: 
     is_cleared = is_fresh & (np.arange(len(table)) >= padded)[:, None]
     turn = (memory / slots).astype(jnp.int32)
     draw = partial(students.draw, proposal, others.astype(jnp.int32), turn, uniform[:-1], real)
-    figures = jnp.array(status, logs.dtype), proposal[1, :, -1], covariance.ravel()
+    figures = (
+        jnp.array(status, logs.dtype),
+        proposal[1, :, -1],
+        jnp.where(has_any, covariance, jnp.eye(padded)).ravel(),
+    )
     return Sample(
         jnp.where(is_cleared, -jnp.inf, table),
         lax.cond(is_open, draw, lambda: drawn),

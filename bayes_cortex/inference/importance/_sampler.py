@@ -195,9 +195,7 @@ class Sampler:
 
 
 def _definite(covariance: Float[np.ndarray, "rows size size"]) -> np.ndarray:
-    """Rounding may have left it short of that, and a row with no possible point has none."""
-    is_known = np.isfinite(covariance).all(axis=(1, 2), keepdims=True)
-    covariance = np.where(is_known, covariance, np.eye(covariance.shape[1]))
+    """Rounding may have left it short of that."""
     sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 1e-20))
     variances, axes = np.linalg.eigh(covariance / (sd[:, None] * sd[..., None]))
     axes = axes * sd[..., None]

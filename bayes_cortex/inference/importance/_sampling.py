@@ -73,15 +73,20 @@ def sample_posterior(density: LogDensity, shape: tuple[int, int], run: Run) -> S
     )
     sampler.explore()
     plan = _Plan(density, sampler, find_modes(sampler, blocks, prior), effort, shape)
-    if (lost := ~np.isfinite(sampler.summary.total)).any():
-        own = blocks.of_row(int(lost.argmax()))
-        raise ZeroLikelihoodError(int(own[np.isinf(sampler.terms()[own]).sum(axis=1).argmax()]))
+    _require_possible(sampler, density)
     return _pooled(plan, group) if group else _apart(plan, prior)
+
+
+def _require_possible(sampler: Sampler, density: LogDensity) -> None:
+    if (lost := ~np.isfinite(sampler.summary.total)).any():
+        own = np.flatnonzero(density.row_of_block == lost.argmax())
+        raise ZeroLikelihoodError(int(own[np.isinf(sampler.terms()[own]).sum(axis=1).argmax()]))
 
 
 def _apart(plan: _Plan, prior: Normals) -> Sampled:
     density, sampler = plan.density, plan.sampler
     sampler.fill(_AIM * plan.effort, afresh=True)
+    _require_possible(sampler, density)
     logs, terms = sampler.weighted.logs, sampler.terms()
     totals, errors = weights.log_total(logs), weights.error_of_total(logs)
     subjects = np.column_stack([totals, errors, weights.pareto_k(logs)])
@@ -108,6 +113,7 @@ def _pooled(plan: _Plan, group: Group) -> Sampled:
             break
 
     sampler.fill(aim, afresh=True)
+    _require_possible(sampler, plan.density)
     for passes in range(_GROUP_PASSES):
         sampler.prior = predicted = group.explore(sampler, True)
         if passes + 1 == _GROUP_PASSES:

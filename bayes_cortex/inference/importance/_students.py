@@ -29,7 +29,7 @@ DEGREES = 6
 STRIP, CELLS, _SHARE = 256, 32, 5
 # Up to this size, a product is written out, and so fuses with what is around it.
 _FEW = 8
-# Korobov's multiplier for lattices of any power of two points (Hickernell et al. 2000).
+# Korobov's multiplier for lattices of any power of two points.
 _MULTIPLIER = 17797
 
 

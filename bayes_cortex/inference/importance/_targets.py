@@ -97,7 +97,7 @@ def _evaluate(
     term: Term, data: Tree, size: int, batch: int | None, mesh: Mesh | None,
     piece: Piece, drawn: Float[Array, "rows padded ..."], summary: Float[Array, "rows fields"],
 ) -> tuple[Float[Array, "width slots"], Float[Array, "rows 2 slots"]]:  # fmt: skip
-    """The terms, or NaN where none is awaited; and each row's sum, as a whole number and a rest."""
+    """The terms, infinite if not awaited; and each row's sum, as a whole number and a rest."""
     width, strips = len(piece.units), drawn[0, 0].size // STRIP
 
     def run(_: Array, unit: Index, row: Index, strip: Index) -> Array:
@@ -107,7 +107,7 @@ def _evaluate(
 
     def each(live: Array, *items: Array) -> Any:
         return where_active(
-            run, live, jnp.full((len(live), STRIP), jnp.nan, drawn.dtype), items, batch
+            run, live, jnp.full((len(live), STRIP), jnp.inf, drawn.dtype), items, batch
         )
 
     live = (strips_of(summary, strips)[piece.rows] & (piece.rows >= 0)[:, None]).ravel()
@@ -117,7 +117,7 @@ def _evaluate(
         np.tile(np.arange(strips, dtype=np.int32), width),
     )
     terms = gathered(mesh, each, live, *items).reshape(width, -1)
-    counted = jnp.where(piece.counted[:, None], terms, 0)
+    counted = jnp.where(piece.counted[:, None] & (terms < jnp.inf), terms, 0)
     whole = jnp.round(counted)
     parts = jnp.stack([whole, jnp.where(jnp.isfinite(whole), counted - whole, 0)], axis=1)
     return terms, jax.ops.segment_sum(parts, piece.rows, len(drawn))

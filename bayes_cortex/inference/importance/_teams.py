@@ -94,7 +94,9 @@ class Team:
     def take(self, found: Sequence[tuple[Array, Array]], shifts: np.ndarray) -> Sample:
         """Go on, with what each of the `calls` found."""
         sums = [x for _, x in found]
-        self._advance(_total(sums) if sums[1:] else sums[0], shifts, False)
+        values = _total(sums) if sums[1:] else sums[0]
+        # A round runs on one device, and would compile again for arrays that are on several.
+        self._advance(np.asarray(values) if values.committed else values, shifts, False)
         for call, (terms, _) in zip(self.calls, found, strict=True):
             if call.names[0] >= 0:
                 call.kept = _updated(call.kept, terms, self.sample.table, call.piece.rows)
@@ -140,5 +142,5 @@ def _total(arrays: Sequence[Array]) -> Array:
 
 @jax.jit
 def _updated(kept: Array, new: Array, table: Array, rows: Array) -> Array:
-    """A row that took no part in the round has terms that are not a number."""
-    return jnp.where((table[rows, -1] > 0) & ~jnp.isnan(new), new, kept)
+    """A row that took no part in the round has terms of infinity."""
+    return jnp.where((table[rows, -1] > 0) & (new < jnp.inf), new, kept)
