@@ -92,6 +92,7 @@ class Script(NamedTuple):
         terms: Of the formulas that change within a block.
         scored: The responses to score, if they are not those that the agent is to remember.
         key: For drawing.
+        summed: If given, a block's result is the sum over these trials.
     """
 
     trial: Trial
@@ -100,3 +101,4 @@ class Script(NamedTuple):
     terms: Terms
     scored: Trial | None = None
     key: Key | None = None
+    summed: Bool[Array, "blocks steps"] | None = None

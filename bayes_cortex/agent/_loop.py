@@ -63,7 +63,8 @@ class _Play(Job):
             state = learner.shortcut(state, data.observation)[0]
         if self.responds_first:  # The output before anything is seen.
             output = advance(learner, state, first.observation, jnp.zeros((), bool), None)[1]
-        return jax.lax.scan(step, (state, output, response.init(first.trial)), data)[1]
+        results = jax.lax.scan(step, (state, output, response.init(first.trial)), data)[1]
+        return results if data.summed is None else jnp.where(data.summed, results, 0).sum()
 
     def may_be_quick(self, parts: Parts, data: Script) -> Flag | None:
         # A shortcut is proved for observations and parameters that are known beforehand.

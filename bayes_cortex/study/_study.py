@@ -156,7 +156,8 @@ class Study(Likelihood):
 
     def terms(self, values: Values) -> Float[Array, " blocks"]:
         if not self.spans:
-            return self.log_likelihood(values).sum(axis=1)
+            summed = dataclasses.replace(self, script=self.script._replace(summed=self.answered))
+            return jnp.asarray(summed._play(values, Score()))
         sums = jnp.zeros(len(self.subject))
         for blocks, steps in zip(self.spans, self.lengths, strict=True):
             part = self.of_blocks(blocks, self.subject[blocks], steps).terms(values)

@@ -104,7 +104,7 @@ def _gradients(name: str, random: np.random.Generator) -> Entrants:
     ways = [
         x for way in (reverse, forward) for x in _compiled(way, points, np.moveaxis(data, 0, -1))
     ]
-    return partial(loss, points), ways
+    return partial(loss.parts, jax.device_put(points)), ways
 
 
 def _race(name: str, entrants: Entrants, steps: int, runs: int) -> Figures:

@@ -169,15 +169,15 @@ def _advance(begins: Flag, sample: Sample, stage: Stage, values: Array, shifts: 
     members, covariance = proposals.fitted(
         points, found.weights, last[1], has_parts, uniform[-1], real
     )
-    # Until a point is possible, the first proposal spreads out.
-    spread = students.widened(sample.mixtures[1], jnp.where(begins, 1, 1.25), real)
+    # Until a point is possible, the first proposal fills every slot, and slowly spreads out.
+    spread = students.widened(sample.mixtures[1], jnp.where(begins, 1, 1 + 1 / (rounds + 8)), real)
     proposal = jnp.where(has_any, jnp.concatenate([members, stage.modes]), spread)
     others = jnp.where(has_any & has_parts, proposals.PARTS + orders.modes, 0)
 
     shift = jnp.where(is_fresh & has_any, jnp.round(found.total), 0)
     status = Status(
         is_open,
-        jnp.where(fills, -1, rounds % (slots // STRIP)),
+        jnp.where(fills | ~(has_any | begins), -1, rounds % (slots // STRIP)),
         rounds,
         found.total - shift,
         status.offset + shift,
