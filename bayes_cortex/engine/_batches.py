@@ -35,7 +35,8 @@ from bayes_cortex.engine._trace import Source, Trace
 # On a CPU, a chunk's outputs keep to the last cache, and a batch is cut up for its cores
 # as long as each chunk has this many bytes of states to work through.
 _CACHE_BYTES, _LEAST_WORK = 2**23, 2**23
-_NARROWEST, _LARGE_STATES = 32, 2
+# A step of a narrower chunk, or of one with fewer bytes of states, is mostly overhead.
+_NARROWEST, _STEP_BYTES, _LARGE_STATES = 32, 2**15, 2
 # On an accelerator, a chunk's outputs may take this share of its memory.
 _MEMORY_SHARE = 0.25
 
@@ -170,9 +171,9 @@ def _usual_chunk(
     shares = np.clip(
         size * length * max(state, 32) // _LEAST_WORK, 1, 1 if options.mesh else pieces.SHARES
     )
-    widest = max(min(_CACHE_BYTES // each, math.ceil(size / shares)), _NARROWEST)
-    chunks = math.ceil(size / widest)
-    return math.ceil(size / (chunks + chunks % 2 * (chunks > 1)))
+    narrowest = max(_STEP_BYTES // max(state, 32), _NARROWEST)
+    chunks = max(min(max(math.ceil(size * each / _CACHE_BYTES), int(shares)), size // narrowest), 1)
+    return math.ceil(size / (chunks - chunks % 2 * (chunks > 1)))
 
 
 def _batch_of(models: Updater | Sequence[Updater], parameters: Mapping[str, Numbers]) -> Batch:
