@@ -37,6 +37,8 @@ from bayes_cortex.engine._trace import Source, Trace
 _CACHE_BYTES, _LEAST_WORK = 2**23, 2**23
 # A step of a narrower chunk, or of one with fewer bytes of states, is mostly overhead.
 _NARROWEST, _STEP_BYTES, _LARGE_STATES = 32, 2**15, 2
+# The allocator takes larger arrays afresh from the system, and first writing them is slow.
+_REUSED_BYTES = 20_000_000
 # On an accelerator, a chunk's outputs may take this share of its memory.
 _MEMORY_SHARE = 0.25
 
@@ -171,7 +173,7 @@ def _usual_chunk(
     shares = np.clip(
         size * length * max(state, 32) // _LEAST_WORK, 1, 1 if options.mesh else pieces.SHARES
     )
-    narrowest = max(_STEP_BYTES // max(state, 32), _NARROWEST)
+    narrowest = max(min(_STEP_BYTES // max(state, 32), _REUSED_BYTES // each), _NARROWEST)
     chunks = max(min(max(math.ceil(size * each / _CACHE_BYTES), int(shares)), size // narrowest), 1)
     return math.ceil(size / (chunks - chunks % 2 * (chunks > 1)))
 

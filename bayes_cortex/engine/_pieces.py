@@ -28,6 +28,13 @@ class Piece(NamedTuple):
     count: int  # type: ignore[assignment]
     length: int
 
+    @property
+    def where(self) -> slice | Int[np.ndarray, " width"]:
+        """A slice where the rows are neighbours, since that takes a view and not a copy."""
+        first, width = self.rows[0], len(self.rows)
+        is_run = self.count == width == self.rows[-1] - first + 1
+        return slice(first, first + width) if is_run else self.rows
+
 
 def bucket(size: int) -> int:
     """The next of 8, 12, 16, 24, 32, 48 and so on."""
@@ -67,10 +74,9 @@ def cut_to(tree: Tree, piece: Piece) -> Tree:
     """The piece's part of arrays [sequences, steps, ...], with zeros after their end."""
 
     def part(leaf: Tree) -> np.ndarray:
-        some = np.asarray(leaf)[piece.rows, : piece.length]
-        return np.pad(
-            some, [(0, 0), (0, piece.length - some.shape[1])] + [(0, 0)] * (some.ndim - 2)
-        )
+        some = np.asarray(leaf)[piece.where, : piece.length]
+        ends = [(0, 0), (0, piece.length - some.shape[1])] + [(0, 0)] * (some.ndim - 2)
+        return np.pad(some, ends) if piece.length > some.shape[1] else some
 
     return jax.tree.map(part, tree)
 
@@ -108,9 +114,7 @@ def joined(
                 )
                 whole.extend(_aligned(x.shape, x.dtype) for x in kinds)
                 first.append(jax.tree.map(lambda x: x if _is_key(x) else 0.0, result))
-        rows: Any = piece.rows[: piece.count]
-        if rows[-1] - rows[0] == piece.count - 1:
-            rows = slice(rows[0], rows[-1] + 1)
+        rows = piece._replace(rows=piece.rows[: piece.count]).where
         for target, part in zip(whole[:timed], parts, strict=False):
             target[rows, : piece.length] = part[: piece.count, :length]
             if piece.length < length:

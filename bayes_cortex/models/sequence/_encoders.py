@@ -18,6 +18,8 @@ from bayes_cortex.models.parts._words import take
 from bayes_cortex.models.sequence._pooler import require_input
 
 Code = Int[Array, " active"]
+# The mini-columns of Cui et al. (2016).
+_USUAL_SIZE = 2048
 
 
 class Classes(NamedTuple):
@@ -79,11 +81,12 @@ class Encoder(eqx.Module):
 
 
 class Categories(Encoder):
-    """A random code for each of `count` symbols, numbered from 0.
+    """A code for each of `count` symbols, numbered from 0.
 
     Args:
         count: The number of symbols.
-        size: Mini-columns.
+        size: Mini-columns, among which codes are random. By default each symbol has `active` of
+            its own, unless that makes more than 2,048.
         active: Those in a code.
         predicted: Beliefs are over this many symbols and, if there are more, a last class for all
             the rest, which share its probability equally.
@@ -96,19 +99,23 @@ class Categories(Encoder):
     def __init__(
         self,
         count: int,
-        size: int = 2048,
+        size: int | None = None,
         active: int = 40,
         *,
         predicted: int | None = None,
         seed: Seed = 0,
     ) -> None:
-        self.size, self.active = checks.count("size", size), checks.count("active", active)
-        random = checks.as_generator(seed)
+        needed = checks.count("count", count) * checks.count("active", active)
+        self.size = min(needed, _USUAL_SIZE) if size is None else checks.count("size", size)
+        self.active, random = checks.count("active", active), checks.as_generator(seed)
         self.__check_init__()
         self.predicted = checks.count("predicted", count if predicted is None else predicted)
-        checks.at_most("predicted", self.predicted, checks.count("count", count), "count")
+        checks.at_most("predicted", self.predicted, count, "count")
         limits.fits(count * (128 + 16 * active), "this encoder")
-        codes = [random.choice(size, active, replace=False) for _ in range(count)]
+        if size is None and needed == self.size:
+            codes = list(np.arange(needed).reshape(count, active))
+        else:
+            codes = [random.choice(self.size, active, replace=False) for _ in range(count)]
         self.codes = jnp.asarray(np.sort(codes), jnp.int32)
 
     def _checked(self, values: Any) -> Array:

@@ -88,6 +88,14 @@ def test_noise_fills_a_fixed_pool_and_well_used_segments_survive():
     assert not feed(np.arange(5), state, SMALL.learning(False)).bursting[1:].any()
 
 
+def test_a_memory_is_sized_by_its_alphabet():
+    few, many = S.Categories(5), S.Categories(52)
+    assert (few.size, many.size, S.Categories(5, 2048).size) == (200, 2048, 2048)
+    assert len(np.unique(few.codes)) == 200
+    state = jax.eval_shape(S.SequenceMemory(few).init, jax.random.key(0))
+    assert sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state)) < 2.5e6
+
+
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_the_default_memory_forecasts_noisy_sources_and_still_learns_long_sequences():
