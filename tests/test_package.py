@@ -23,6 +23,8 @@ import bayes_cortex as bc
 bc.run(bc.Bayes(bc.tasks.coin()), [0, 1])
 assert not {"arviz", "numpyro", "pandas", "matplotlib"} & set(sys.modules)
 assert before == {name: jax.config.values[name] for name in before}
+bc.fit, bc.compare, bc.workflows.Comparison
+assert not {"arviz", "matplotlib", "scipy.optimize", "scipy.stats"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)
 

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import interpolate, special, stats
+from scipy import interpolate, special
 
 from bayes_cortex.core._contract import Updater
 from bayes_cortex.core._parameters import replace
@@ -42,7 +42,7 @@ def hazard_of(model: Updater, trials: Trials, level: float) -> tuple[float, floa
     if max(copies, _likeness(trials)) > _SHARED:
         # The design effect understates a shared schedule, so count one subject's worth at most.
         copies = max(copies, len(trials.subjects))
-    reach = stats.t.ppf((1 + level) / 2, max(steps - 1, 1))
+    reach = special.stdtrit(max(steps - 1, 1), (1 + level) / 2)
     allowed = logs >= logs.max() - copies * reach**2 / 2
     hazards = np.append(0, special.expit(fine[1:]))
     return float(hazards[logs.argmax()]), float(hazards[allowed][0]), float(hazards[allowed][-1])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import stats
+from scipy import special
 
 from bayes_cortex.analysis._audit_reports import Groups, Kind, Observer, Points
 from bayes_cortex.analysis._audit_result import FEWEST_BLOCKS, Figures, units
@@ -171,7 +171,9 @@ def _jackknife(
     spread = np.sqrt((count - 1) * others.var(axis=0))
     if (abs(step) > np.maximum(spread, 2 * _TOLERANCE)).any():  # The conditions have no root.
         return []
-    reach = spread * (stats.t.ppf((1 + level) / 2, count - 1) if count >= FEWEST_BLOCKS else np.nan)
+    reach = spread * (
+        special.stdtrit(count - 1, (1 + level) / 2) if count >= FEWEST_BLOCKS else np.nan
+    )
     return [
         (float(x), float(x - half), float(x + half))
         for x, half in zip(point + step, reach, strict=True)

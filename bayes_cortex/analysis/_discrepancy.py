@@ -3,8 +3,9 @@
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import special, stats
+from scipy import special
 
 Rows: TypeAlias = Float[np.ndarray, "steps states"]
 Measures: TypeAlias = dict[str, Any]
@@ -115,8 +116,8 @@ def gaussian(mean: Any, cov: Any, exact_mean: Any, exact_cov: Any, truth: Any) -
     log_ratio = np.linalg.slogdet(scale)[1]
     kl = ((scale**2).sum(axis=(1, 2)) + (shift**2).sum(axis=(1, 2)) - dims) / 2 - log_ratio
 
-    grid = stats.qmc.Sobol(dims, scramble=False).random(_QUADRATURE_POINTS)
-    points = stats.norm.ppf(grid + 0.5 / _QUADRATURE_POINTS).T
+    grid = scipy.stats.qmc.Sobol(dims, scramble=False).random(_QUADRATURE_POINTS)
+    points = special.ndtri(grid + 0.5 / _QUADRATURE_POINTS).T
     distances = ((scale @ points + shift) ** 2).sum(axis=1)
     odds = np.minimum(((points**2).sum(axis=0) - distances) / 2 + log_ratio[:, None], 0)
     if truth is not None:
@@ -127,5 +128,5 @@ def gaussian(mean: Any, cov: Any, exact_mean: Any, exact_cov: Any, truth: Any) -
         "kl": np.maximum(kl, 0),
         "cases": np.ones((len(mean), BINS)),
         "stated": np.tile(levels, (len(mean), 1)),
-        "observed": (distances[..., None] <= stats.chi2.ppf(levels, dims)).mean(axis=1),
+        "observed": (distances[..., None] <= scipy.stats.chi2.ppf(levels, dims)).mean(axis=1),
     }

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 # Below this gap in nats its standard error is too small (Sivula, Magnusson, Matamoros and Vehtari).
 LEAST_GAP = 4
@@ -29,7 +29,7 @@ _REASONS = {
 def judged(table: pd.DataFrame, counts: Mapping[str, int]) -> pd.DataFrame:
     """Add each row's `margin` and `verdict` to a ranking over so many "subjects" and "blocks"."""
     reaches = {
-        unit: stats.t.ppf((1 + _LEVEL) / 2, count - 1) * table[_ERRORS[unit]]
+        unit: special.stdtrit(count - 1, (1 + _LEVEL) / 2) * table[_ERRORS[unit]]
         for unit, count in counts.items()
     }
     margins = pd.DataFrame(reaches).max(axis=1).fillna(0).clip(lower=LEAST_GAP)

@@ -160,7 +160,7 @@ def test_bad_tasks_are_refused(kind, change, flags, message):
 def test_the_filter_learns_from_its_first_number_and_waits_in_a_gap():
     model = bc.Task("gaussian", noise=10, low=0, high=1000).model("filter")
     trace = bc.run(model, [900.0] * 5, observed=np.array([1, 1, 0, 0, 1], bool))
-    means, sds = trace.belief.mean[:, 0], np.sqrt(trace.belief.cov[:, 0, 0])
+    means, sds = np.asarray(trace.belief.mean)[:, 0], np.sqrt(trace.belief.cov)[:, 0, 0]
     assert 600 < means[0] < means[1] == means[3] < means[4] < 950
     np.testing.assert_allclose(sds, 14, atol=3)
 

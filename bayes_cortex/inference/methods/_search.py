@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy import optimize
 
 from bayes_cortex.core._checks import InputError, as_generator
 from bayes_cortex.core._types import Key
@@ -74,7 +74,7 @@ def _evolve(
     low, high, lowest = drawn.min(axis=0), drawn.max(axis=0), np.inf
     population = drawn[: _GROUP * drawn.shape[1]]
     for _ in range(_WIDENINGS):
-        found = optimize.differential_evolution(
+        found = scipy.optimize.differential_evolution(
             lambda points: -_terms(target, points.T)[:2].sum(axis=0),
             np.column_stack([low, high]),
             init=population,
