@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import bayes_cortex as bc
 from bayes_cortex.engine import _threads
-from bayes_cortex.inference.importance import _sampler, _targets, _teams
+from bayes_cortex.inference.importance import _sampler, _sampling, _targets, _teams
 
 KEY, MEANS = jax.random.key(0), np.random.default_rng(0).normal(1, 0.7, (40, 2))
 PRIORS = {"at": dist.Normal(np.zeros(2), 3.0)}
@@ -112,3 +112,33 @@ def test_a_likelihood_that_is_zero_nearly_everywhere_is_found_from_one_point():
 def test_a_healthy_fit_makes_no_nan():
     with jax.debug_nans(True):
         assert np.isfinite(sampled(near, MEANS[:2], "none").draws).all()
+
+
+def uneven(values, _):
+    a, b = values["at"]
+    wide, narrow = (a - 2) ** 2 + (b - 2) ** 2, (a + 3) ** 2 + (b + 1) ** 2
+    return jnp.logaddexp(-wide / 2 / 0.3**2, 1.5 - narrow / 2 / 0.1**2)
+
+
+def test_a_narrow_second_mode_is_found_for_nearly_every_subject():
+    draws = sampled(uneven, np.zeros(48), "none").draws[..., 0].reshape(-1, 48)
+    assert ((draws < 0).mean(axis=0) > 0.15).mean() > 0.85
+
+
+def test_a_restart_that_is_still_on_its_way_is_no_new_mode(monkeypatch):
+    def single(values, _):
+        return -300 * ((jax.nn.sigmoid(values["at"]) - 0.2) ** 2).sum()
+
+    def counted(sampler, *others):
+        result = find(sampler, *others)
+        modes.append(sum(map(len, sampler.modes)))
+        return result
+
+    find, modes = _sampling.find_modes, []
+    monkeypatch.setattr(_sampling, "find_modes", counted)
+    target = bc.inference.LogDensity.of(
+        single, np.zeros(8), {"at": dist.Normal(np.zeros(7), 3.0)}, "none"
+    )
+    for seed in range(4):
+        bc.inference.Importance().run(target, jax.random.key(seed))
+    assert np.mean(modes) < 8
