@@ -173,8 +173,11 @@ def _usual_chunk(
     shares = np.clip(
         size * length * max(state, 32) // _LEAST_WORK, 1, 1 if options.mesh else pieces.SHARES
     )
-    narrowest = max(min(_STEP_BYTES // max(state, 32), _REUSED_BYTES // each), _NARROWEST)
-    chunks = max(min(max(math.ceil(size * each / _CACHE_BYTES), int(shares)), size // narrowest), 1)
+    narrowest = max(_STEP_BYTES // max(state, 32), _NARROWEST)
+    if size < 2 * narrowest:
+        return size
+    narrowest = max(min(narrowest, _REUSED_BYTES // each), _NARROWEST)
+    chunks = min(max(math.ceil(size * each / _CACHE_BYTES), int(shares)), size // narrowest)
     return math.ceil(size / (chunks - chunks % 2 * (chunks > 1)))
 
 
