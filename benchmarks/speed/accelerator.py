@@ -13,13 +13,12 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 import bayes_cortex as bc
 from benchmarks.measure import Figures, race
 from benchmarks.speed.latency import composable
 from benchmarks.speed.scale import families
-from benchmarks.speed.stan import study
+from benchmarks.speed.stan import as_table, study
 
 TOLERANCE, FIT_TOLERANCE, FULL = 1e-3, 0.3, 1024
 Result = list[np.ndarray]
@@ -91,11 +90,7 @@ def _machines(seed: int) -> dict[str, tuple[bc.Updater, str, Any]]:
 
 
 def _pooled(seed: int) -> Callable[..., Result]:
-    choices, outcomes = study(seed)
-    subject = np.repeat(range(len(choices)), choices.shape[1])
-    table = pd.DataFrame(
-        {"subject": subject, "choice": choices.ravel(), "outcome": outcomes.ravel()}
-    )
+    table = as_table(*study(seed))
 
     def fit() -> Result:
         task = bc.Task("bandit", table)

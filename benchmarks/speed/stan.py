@@ -52,6 +52,13 @@ def study(seed: int) -> tuple[np.ndarray, np.ndarray]:
     return choices, outcomes
 
 
+def as_table(choices: np.ndarray, outcomes: np.ndarray) -> pd.DataFrame:
+    subject = np.repeat(range(SUBJECTS), TRIALS)
+    return pd.DataFrame(
+        {"choice": choices.ravel(), "outcome": outcomes.ravel(), "subject": subject}
+    )
+
+
 def _timed(folder: Path, *line: Any) -> tuple[float, float, str]:
     """The wall time and the CPU time of a process, and what it printed."""
     start, before = time.perf_counter(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
@@ -78,10 +85,7 @@ def measure(seed: int) -> Figures:
         (folder / "data.json").write_text(
             json.dumps(data | {"subjects": SUBJECTS, "trials": TRIALS})
         )
-        table = pd.DataFrame({"choice": choices.ravel(), "outcome": outcomes.ravel()})
-        table.assign(subject=np.repeat(range(SUBJECTS), TRIALS)).to_csv(
-            folder / "study.csv", index=False
-        )
+        as_table(choices, outcomes).to_csv(folder / "study.csv", index=False)
         options = "STAN_CPP_OPTIMS=true", "STAN_NO_RANGE_CHECKS=true", "STANCFLAGS=--O1"
         build = _timed(Path(os.environ["CMDSTAN"]), "make", *options, folder / "model")
         sampling = ["sample", "num_warmup=500", "num_samples=500", "data", "file=data.json"]
